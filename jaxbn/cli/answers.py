@@ -1,0 +1,93 @@
+"""A posterior as JSON-ready records, and a record as a table."""
+
+import math
+from collections.abc import Container, Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from jaxbn.cli import terminal
+from jaxbn.core.status import Status
+from jaxbn.sampling.posterior import Posterior
+
+Record: TypeAlias = dict[str, Any]
+
+_FIGURES = ("log_evidence", "log_evidence_stderr", "ess")
+
+
+def no_answer(method: str, status: Status = Status.NO_WEIGHT) -> Record:
+    blank = dict.fromkeys(("marginals", "stderr", *_FIGURES, "num_samples"))
+    return {**blank, "method": method, "status": status.name.lower()}
+
+
+def records(posterior: Posterior) -> Iterator[Record]:
+    """One record for each case."""
+    labels = {
+        str(name): [str(state) for state in posterior.states(str(name))] for name in posterior
+    }
+    by_state = {"marginals": posterior.marginals, "stderr": posterior.stderr}
+    arrays = {
+        part: {name: np.atleast_2d(values[name]) for name in labels}
+        for part, values in by_state.items()
+    }
+    figures = {
+        name: np.atleast_1d(getattr(posterior, name))
+        for name in (*_FIGURES, "num_samples", "status")
+    }
+    for row, status in enumerate(map(Status, figures["status"].tolist())):
+        record = no_answer(posterior.method, status)
+        record["num_samples"] = int(figures["num_samples"][row]) or None
+        if status <= Status.UNRELIABLE:
+            record |= {name: _number(figures[name][row]) for name in _FIGURES}
+            for part, by_name in arrays.items():
+                record[part] = {
+                    name: dict(zip(labels[name], map(_number, values[row]), strict=True))
+                    for name, values in by_name.items()
+                }
+        yield record
+
+
+def _number(value: np.floating) -> float | None:
+    """The shortest decimal for the value at its own precision. JSON has no NaN or infinity."""
+    return float(str(value)) if math.isfinite(value) else None
+
+
+def show(record: Record, observed: Container[str]) -> None:
+    rows = []
+    for name, marginal in record["marginals"].items():
+        if name in observed:
+            rows.append([name, max(marginal, key=marginal.get), "observed", ""])
+            continue
+        for position, (state, probability) in enumerate(marginal.items()):
+            error = _error(record["stderr"][name][state])
+            rows.append(["" if position else name, state, _probability(probability), error])
+    lengths = [0.0 if row[2] == "observed" else float(row[2]) for row in rows]
+    columns = [
+        ("variable", "bold"),
+        ("state", ""),
+        ("probability", ""),
+        ("stderr", "dim"),
+        ("", "cyan"),
+    ]
+    terminal.table(
+        columns, [[*row, bar] for row, bar in zip(rows, terminal.bars(lengths), strict=True)]
+    )
+    terminal.say("")
+    terminal.say(
+        f"log P(e) = {record['log_evidence']:.6f}, stderr {_error(record['log_evidence_stderr'])}"
+    )
+    draws = (
+        f", {record['num_samples']:,} draws, effective size {record['ess']:,.0f}"
+        if record["num_samples"]
+        else ""
+    )
+    style = "" if record["status"] == "ok" else "bold yellow"
+    terminal.say(f"{record['method']}{draws}, status {record['status'].upper()}", style)
+
+
+def _probability(value: float) -> str:
+    return f"{value:.2e}" if 0 < value < 1e-4 else f"{value:.5f}"
+
+
+def _error(value: float) -> str:
+    return "0" if value == 0 else f"{value:.1e}" if value < 1e-4 else f"{value:.5f}"

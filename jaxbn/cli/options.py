@@ -1,0 +1,115 @@
+"""Arguments and options that several commands share, and their reading."""
+
+import os
+from collections.abc import Sequence
+from decimal import Decimal, InvalidOperation
+from typing import Any
+
+import click
+
+from jaxbn.core.errors import JaxbnError, listed, quoted
+from jaxbn.formats.load import load
+from jaxbn.model.examples import EXAMPLES, example
+from jaxbn.model.network import Network, structure_of
+
+
+class _Count(click.ParamType):
+    name = "N"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> int:
+        try:
+            number = Decimal(str(value))
+            if 1 <= number < 10**18 and number == int(number):
+                return int(number)
+        except InvalidOperation:
+            pass
+        self.fail(
+            f"{quoted(value)} is not a whole number of at least 1, such as 5000 or 1e6.", param, ctx
+        )
+
+
+COUNT = _Count()
+
+network_file = click.argument("file")
+evidence = click.option(
+    "-e",
+    "--evidence",
+    multiple=True,
+    metavar="NAME=STATE",
+    help="An observed state, or allowed states as NAME=A,B. Repeatable.",
+)
+likelihoods = click.option(
+    "--likelihood",
+    "likelihoods",
+    multiple=True,
+    metavar="NAME=W,W...",
+    help="Soft evidence: a weight for each state, in order. Repeatable.",
+)
+interventions = click.option(
+    "--do",
+    "interventions",
+    multiple=True,
+    metavar="NAME=STATE",
+    help="Set a variable by intervention. Repeatable.",
+)
+seed = click.option(
+    "--seed",
+    type=click.IntRange(0, 2**32 - 1),
+    default=0,
+    metavar="S",
+    help="The random seed.  [default: 0]",
+)
+as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON in place of a table.")
+
+
+def open_network(file: str, interventions: Sequence[str] = ()) -> Network:
+    """FILE is a path, or failing that the name of a bundled example."""
+    if file in EXAMPLES and not os.path.isfile(file):
+        network = example(file)
+    elif os.path.exists(file):
+        network = load(file)
+    else:
+        raise JaxbnError(
+            f"{file}: there is no such file. The bundled examples are {listed(EXAMPLES)}."
+        )
+    return network.do(_assignments(network, interventions)) if interventions else network
+
+
+def read_evidence(
+    network: Network, observed: Sequence[str], likelihoods: Sequence[str]
+) -> dict[str, object]:
+    case: dict[str, object] = {}
+    for name, text in _assignments(network, observed).items():
+        is_one_state = "," not in text or text in map(str, network.states(name))
+        case[name] = text if is_one_state else {state.strip() for state in text.split(",")}
+    for name, text in _assignments(network, likelihoods).items():
+        if name in case:
+            raise JaxbnError(
+                f"{quoted(name)} has both a state and likelihoods. Give one or the other."
+            )
+        try:
+            case[name] = [float(weight) for weight in text.split(",")]
+        except ValueError:
+            raise JaxbnError(
+                f"The likelihoods of {quoted(name)} must be numbers, not {quoted(text)}."
+            ) from None
+    return case
+
+
+def _assignments(network: Network, texts: Sequence[str]) -> dict[str, str]:
+    domain = structure_of(network).domain
+    values: dict[str, str] = {}
+    for text in texts:
+        # Names and states can hold "=" themselves, as in Age=>=65.
+        splits = [
+            (text[:at].strip(), text[at + 1 :]) for at, char in enumerate(text) if char == "="
+        ]
+        if not splits:
+            raise JaxbnError(f"Expected NAME=STATE, not {quoted(text)}.")
+        name, value = next((split for split in splits if split[0] in domain), splits[0])
+        value = value if value in network.states(name) else value.strip()
+        if values.setdefault(name, value) != value:
+            raise JaxbnError(
+                f"{quoted(name)} is given twice, as {quoted(values[name])} and {quoted(value)}."
+            )
+    return values

@@ -1,0 +1,76 @@
+"""What the commands show a person. Users' names are never read as markup or as escape codes."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+
+from rich.cells import cell_len
+from rich.console import Console
+from rich.segment import Segment, Segments
+from rich.style import Style
+from rich.text import Text
+
+EXIT_BAD_INPUT = 2
+EXIT_NO_WEIGHT = 3
+
+_BAR_WIDTH = 24
+_EIGHTHS = " ▏▎▍▌▋▊▉"
+
+
+def printable(value: object) -> str:
+    text = str(value)
+    return (
+        text
+        if text.isprintable()
+        else "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+    )
+
+
+def notice(kind: str, message: object) -> None:
+    label = Text(f"{kind}: ", style="bold red" if kind == "Error" else "bold yellow")
+    Console(stderr=True).print(Text.assemble(label, printable(message)), soft_wrap=True)
+
+
+def say(line: str, style: str = "") -> None:
+    Console().print(Text(printable(line), style=style), soft_wrap=True)
+
+
+def bars(probabilities: Sequence[float]) -> list[str]:
+    if not Console().encoding.startswith("utf"):
+        return ["#" * round(probability * _BAR_WIDTH) for probability in probabilities]
+    lengths = (divmod(round(probability * _BAR_WIDTH * 8), 8) for probability in probabilities)
+    return ["█" * full + _EIGHTHS[part].strip() for full, part in lengths]
+
+
+def table(columns: Sequence[tuple[str, str]], rows: Sequence[Sequence[object]]) -> None:
+    """Print rows under (heading, style) columns. Nothing is cut short, however narrow the screen.
+
+    The layout is done here because Rich's own takes seconds for thousands of rows.
+    """
+    lines = [
+        [heading for heading, _ in columns],
+        *([printable(cell) for cell in row] for row in rows),
+    ]
+    widths = [max(map(cell_len, column)) + 2 for column in zip(*lines, strict=True)]
+    styles = [Style.parse(style or "none") for _, style in columns]
+    segments = []
+    for number, line in enumerate(lines):
+        last = max((index for index, cell in enumerate(line) if cell), default=0)
+        for index, cell in enumerate(line[: last + 1]):
+            padding = " " * (widths[index] - cell_len(cell)) if index < last else ""
+            segments.append(Segment(cell + padding, styles[index] if number else Style(bold=True)))
+        segments.append(Segment.line())
+    Console().print(Segments(segments), crop=False)
+
+
+@contextlib.contextmanager
+def progress_bar(description: str) -> Iterator[Callable[[float], None]]:
+    """A function to call with the fraction done. The bar shows only on a terminal."""
+    console = Console(stderr=True)
+    if not console.is_terminal:
+        yield lambda fraction: None
+        return
+    from rich.progress import Progress
+
+    with Progress(console=console, transient=True, redirect_stdout=False) as progress:
+        task = progress.add_task(description, total=None)
+        yield lambda fraction: progress.update(task, completed=fraction, total=1.0)

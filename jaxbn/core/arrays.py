@@ -1,0 +1,111 @@
+"""Helpers for code that runs in NumPy on known values and in JAX on traced ones.
+
+Preparing a thousand small tables takes NumPy milliseconds, and XLA seconds to compile. So set-up
+code is written once against `namespace(...)`, and is traced only when its inputs are.
+"""
+
+from collections.abc import Callable, Sequence
+from types import ModuleType
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+# A NumPy array, a JAX array or a tracer. Their stubs share too little to be a useful union.
+Array: TypeAlias = Any
+Key: TypeAlias = jax.Array
+
+
+def is_traced(*trees: object) -> bool:
+    """Whether any leaf is a tracer, whose value is not known yet."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: object) -> ModuleType:
+    """`jax.numpy` if any leaf is traced, otherwise `numpy`."""
+    return jnp if is_traced(*trees) else np
+
+
+def float_dtype() -> np.dtype:
+    """float32, or float64 in JAX's 64-bit mode."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def safe_log(values: Array) -> Array:
+    """The logarithm, with -inf at zero and neither a warning nor a NaN gradient there."""
+    xp = namespace(values)
+    values = xp.asarray(values)
+    is_zero = values == 0
+    with np.errstate(invalid="ignore"):
+        return xp.where(is_zero, -np.inf, xp.log(xp.where(is_zero, 1, values)))
+
+
+def read_only(array: np.ndarray) -> np.ndarray:
+    """Lock an array that the caller owns, and return it."""
+    array.flags.writeable = False
+    return array
+
+
+def is_eager(*trees: object) -> bool:
+    """Whether results will be known at once. Inside `jit` they are not, even from known inputs."""
+    return not is_traced(trees, jax.device_put(np.int8(0)))
+
+
+def to_device(tree: Any) -> Any:
+    """NumPy leaves as JAX arrays of the working precision. Unlike `jnp.asarray`, never compiles."""
+
+    def narrowed(leaf: Array) -> Array:
+        if isinstance(leaf, jax.Array):
+            return leaf
+        array = np.asarray(leaf)
+        with np.errstate(over="ignore"):
+            return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
+
+    return jax.device_put(jax.tree.map(narrowed, tree))
+
+
+def to_host(tree: Any) -> Any:
+    """Known leaves as NumPy arrays, with floats widened to float64."""
+
+    def widened(leaf: Array) -> np.ndarray:
+        array = np.asarray(leaf)
+        return array.astype(np.float64, copy=False) if array.dtype.kind == "f" else array
+
+    return jax.tree.map(widened, tree)
+
+
+def take(values: Array, indices: Array) -> Array:
+    """`values[indices]` for indices known to be in range, with no checks in the inner loop."""
+    return values.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def segment_totals(values: Array, sizes: Sequence[int]) -> Array:
+    """Each entry of the last axis replaced by the sum of its run, for runs of the given sizes."""
+    run = np.repeat(np.arange(len(sizes)), sizes)
+    if is_traced(values):
+        totals: Array = (
+            jnp.zeros((*values.shape[:-1], len(sizes)), values.dtype).at[..., run].add(values)
+        )
+    else:
+        totals = np.add.reduceat(values, np.cumsum([0, *sizes[:-1]]), axis=-1)
+    return totals[..., run]
+
+
+def over_cases(
+    function: Callable[..., Any], num_batch_axes: int, in_axes: Any = 0
+) -> Callable[..., Any]:
+    """A function of one case, mapped over that many leading axes."""
+    for _ in range(num_batch_axes):
+        function = jax.vmap(function, in_axes)
+    return function
+
+
+def aligned(array: Array, scope: Sequence[int], target: Sequence[int]) -> Array:
+    """`array`, whose last axes follow `scope`, arranged to broadcast against those of `target`."""
+    lead = array.ndim - len(scope)
+    axes = [lead + scope.index(variable) for variable in target if variable in scope]
+    shape = [
+        array.shape[lead + scope.index(variable)] if variable in scope else 1 for variable in target
+    ]
+    return array.transpose((*range(lead), *axes)).reshape((*array.shape[:lead], *shape))

@@ -1,0 +1,51 @@
+"""Categorical draws by binary search in integer cumulative thresholds.
+
+Each state owns a whole number of the 2^31 equally likely random integers. A state of probability
+zero owns none, so no rounding can ever draw it, wherever it stands in its row.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxbn.core.arrays import Array, float_dtype, namespace, take
+from jaxbn.core.random_bits import UNIFORM_BITS
+
+# Wide enough for thirds typed as 0.33, narrow enough to catch a wrong digit in the first place.
+ROW_SUM_TOLERANCE = 0.02
+
+_ROUNDING = 1e-6
+
+
+def normalised_rows(rows: Array) -> tuple[Array, Array]:
+    """Rows rescaled to sum to one, and whether all of them were distributions to begin with."""
+    xp = namespace(rows)
+    sums = rows.sum(axis=-1, keepdims=True)
+    valid = (xp.abs(sums - 1) <= ROW_SUM_TOLERANCE).all() & (rows >= 0).all()
+    # Rows that are already right stay untouched, so that NumPy and XLA give the same draws.
+    return xp.where(xp.abs(sums - 1) > _ROUNDING, rows / xp.where(sums > 0, sums, 1), rows), valid
+
+
+def thresholds(rows: Array) -> Array:
+    """For each state of each row, the largest random integer that draws it or an earlier state."""
+    xp = namespace(rows)
+    span = 2**UNIFORM_BITS
+    widths = xp.round(rows.astype(float_dtype()) * float(span)).astype(np.uint32)
+    # The likeliest state absorbs the rounding. The unsigned arithmetic wraps, by design.
+    leftover = np.uint32(span) - widths.sum(axis=-1, keepdims=True, dtype=np.uint32)
+    is_likeliest = xp.argmax(widths, axis=-1)[..., None] == np.arange(rows.shape[-1])
+    ends = xp.cumsum(widths + leftover * is_likeliest, axis=-1, dtype=np.uint32)
+    return (ends - np.uint32(1)).view(np.int32)
+
+
+def search(flat_thresholds: Array, row_starts: Array, size: Array, uniforms: Array) -> Array:
+    """The state that each uniform integer draws from its row, in ceil(log2 size) look-ups."""
+
+    def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        remaining, low = carry
+        half = remaining // 2
+        is_above = uniforms.reshape(low.shape) > take(flat_thresholds, low + (half - 1))
+        return remaining - half, low + jnp.where(is_above, half, 0)
+
+    _, found = lax.while_loop(lambda carry: carry[0] > 1, halve, (size, row_starts))
+    return found - row_starts

@@ -1,0 +1,86 @@
+"""The library's error and warning, and the wording that its messages share."""
+
+import difflib
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Iterable, Sequence
+
+_PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_MOST_NAMES_LISTED = 12
+_LONGEST_QUOTE = 80
+
+
+class JaxbnError(ValueError):
+    """Bad input, or a question with no answer. The message names the cause."""
+
+
+class NoWeightError(JaxbnError):
+    """The evidence is impossible, or no draw agreed with it."""
+
+
+class JaxbnWarning(UserWarning):
+    """An answer was given, but there is something to know about it."""
+
+
+def warn(message: str) -> None:
+    """Warn at the caller's own line, so that Python's once-per-line filter hides nothing."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, JaxbnWarning, stacklevel=level)
+
+
+def quoted(value: object) -> str:
+    """A value as a message shows it: escaped, and cut short if it is long."""
+    text = repr(value)
+    return text if len(text) <= _LONGEST_QUOTE else text[:_LONGEST_QUOTE] + "..."
+
+
+def listed(values: Iterable[object]) -> str:
+    """Values with commas between them, and a count in place of a long tail."""
+    items = list(values)
+    shown = ", ".join(quoted(item) for item in items[:_MOST_NAMES_LISTED])
+    hidden = len(items) - _MOST_NAMES_LISTED
+    return f"{shown} and {hidden} more" if hidden > 0 else shown
+
+
+def suggest(wrong: object, valid: Sequence[object], plural: str) -> str:
+    """A sentence that gives the valid choices, or the nearest ones when there are many."""
+    if len(valid) > _MOST_NAMES_LISTED:
+        by_folded_text = {str(choice).casefold(): choice for choice in valid}
+        nearest = difflib.get_close_matches(str(wrong).casefold()[:200], by_folded_text, n=3)
+        if nearest:
+            return f"The nearest {plural} are {listed(by_folded_text[text] for text in nearest)}."
+    return f"The {plural} are {listed(valid)}."
+
+
+def whole_number(name: str, value: object, *, least: int = 1, most: int | None = None) -> int:
+    """Check a count that must be known before tracing. `1e6` is accepted, `2.5` is not."""
+    if getattr(value, "shape", None) == ():
+        try:
+            value = value.item()  # type: ignore[attr-defined]
+        except TypeError:
+            raise JaxbnError(
+                f"{name} cannot be traced. Close over it, or list it in jit's static_argnames."
+            ) from None
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise JaxbnError(f"{name} must be a whole number of at least {least}, not {quoted(value)}.")
+    if most is not None and int(value) > most:
+        raise JaxbnError(f"{name} is {int(value):,}, which is over the limit of {most:,}.")
+    return int(value)
+
+
+def positive_number(name: str, value: object, *, below: float = float("inf")) -> float:
+    """Check an option that must lie strictly between zero and `below`."""
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not 0 < float(value) < below
+    ):
+        bounds = "above 0" if below == float("inf") else f"between 0 and {below:g}"
+        raise JaxbnError(f"{name} must be a number {bounds}, not {quoted(value)}.")
+    return float(value)

@@ -1,0 +1,75 @@
+"""Estimates and standard errors from kept, weighted draws. Leading axes are a batch."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxbn.core.arrays import Array, over_cases
+from jaxbn.core.weights import UNSEEN_DRAWS, Estimate, proportion, ratio, summarise
+
+_SHORTEST_RUN = 256
+
+
+class Weighting(NamedTuple):
+    weights: Array  # they sum to one, or are NaN if no draw has weight
+    squares: Array  # each draw's part in the variance
+    ess: Array
+    largest: Array  # the most that any one draw counts for
+
+
+@jax.jit
+def weighting(log_weights: Array, inherited: Array | None) -> Weighting:
+    """A draw's part in the variance is its squared weight w^2.
+
+    A resampled draw also carries the error of its source. That source's variance sum v^2 (f - m)^2
+    is a mean of v (f - m)^2 over the copies, so a copy's part is w (w + v). `inherited` holds v.
+    """
+    summary, relative = summarise(log_weights)
+    weights = ratio(relative, summary.total[..., None])
+    if inherited is None:
+        return Weighting(weights, weights**2, summary.ess, weights.max(axis=-1))
+    squares = weights * (weights + inherited)
+    ess = jnp.where(summary.total > 0, 1 / squares.sum(axis=-1), summary.ess)
+    return Weighting(weights, squares, ess, (weights + inherited).max(axis=-1))
+
+
+@functools.partial(jax.jit, static_argnames="size")
+def shares_of(cells: Array, source: Weighting, size: int) -> Estimate:
+    """The weighted share of draws in each of `size` cells."""
+
+    def one_case(cells: Array, source: Weighting) -> Estimate:
+        # Summed in short runs, since a scatter adds one by one and float32 would drift.
+        run = max(_SHORTEST_RUN, size)
+        runs = jnp.zeros((-(-len(cells) // run), size, 2), source.weights.dtype)
+        powers = jnp.stack([source.weights, source.squares], axis=-1)
+        inside = runs.at[jnp.arange(len(cells)) // run, cells].add(powers).sum(axis=0)
+        return proportion(*inside.T, *inside.sum(axis=0), source.largest)
+
+    return over_cases(one_case, source.ess.ndim)(cells, source)
+
+
+@jax.jit
+def mean_of(values: Array, source: Weighting, log_scale: Estimate | None = None) -> Estimate:
+    """The weighted mean of `values`, times exp(`log_scale`), the mean weight, if that is given."""
+
+    def one_case(values: Array, source: Weighting, log_scale: Estimate | None) -> Estimate:
+        weights, squares = (part.reshape(-1, *[1] * (values.ndim - 1)) for part in source[:2])
+        # A draw with no weight lies outside the support, where the function may be undefined.
+        values = jnp.where(weights == 0, 0, values.astype(weights.dtype))
+        mean = (weights * values).sum(axis=0)
+        errors = jnp.where(weights == 0, 0, values - mean)
+        variance = (squares * errors**2).sum(axis=0)
+        variance += (UNSEEN_DRAWS * jnp.abs(errors).max(axis=0) * source.largest) ** 2
+        if log_scale is None:
+            return Estimate(mean, jnp.sqrt(variance))
+        covariance = (squares * errors).sum(axis=0)
+        variance += 2 * mean * covariance + (mean * log_scale.stderr) ** 2
+        scale = jnp.exp(log_scale.value)
+        # With no weight at all, mean(w f) is zero: dropping such runs would bias it.
+        return Estimate(
+            jnp.where(source.ess == 0, 0, scale * mean), scale * jnp.sqrt(jnp.maximum(variance, 0))
+        )
+
+    return over_cases(one_case, source.ess.ndim)(values, source, log_scale)

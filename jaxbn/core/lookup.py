@@ -1,0 +1,85 @@
+"""Many tables of different shapes in one flat array, with their shapes held as data.
+
+A loop over such tables compiles once, in a time that does not depend on how many there are.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxbn.core.arrays import Array, namespace, take
+
+Scope: TypeAlias = tuple[int, ...]  # the variable on each axis of a table
+
+
+class Addresses(NamedTuple):
+    """How an assignment picks an entry of each table: offset + sum of state * stride."""
+
+    offset: Array  # [tables]
+    arity: Array  # [tables]
+    variable: Array  # [tables, largest arity]
+    stride: Array  # [tables, largest arity]
+
+
+def addresses(
+    scopes: Sequence[Scope], offsets: Iterable[int], sizes: Sequence[int], *, rows: bool = False
+) -> Addresses:
+    """Addresses of row-major tables. With `rows`, of their rows: the last axis is left out."""
+    width = max(map(len, scopes), default=1)
+    variable, stride = np.zeros((2, len(scopes), max(width, 1)), np.int32)
+    for table, scope in enumerate(scopes):
+        step = 1
+        for axis in reversed(range(len(scope))):
+            variable[table, axis], stride[table, axis] = scope[axis], step
+            step *= sizes[scope[axis]]
+    arity = np.array([len(scope) - rows for scope in scopes], np.int32)
+    return Addresses(np.fromiter(offsets, np.int32), arity, variable, stride)
+
+
+def entry_indices(where: Addresses, table: Array, states: Array) -> Array:
+    """For each draw in `states[variables, draws]`, its flat index into one table."""
+    variable, stride = take(where.variable, table), take(where.stride, table)
+
+    def add_axis(axis: Array, index: Array) -> Array:
+        return index + take(states, take(variable, axis)).astype(jnp.int32) * take(stride, axis)
+
+    start = jnp.full(states.shape[1], take(where.offset, table))
+    return lax.fori_loop(jnp.int32(0), take(where.arity, table), add_axis, start)
+
+
+class RowGroups(NamedTuple):
+    """Tables stacked by row length, so that work on rows takes one operation for each length."""
+
+    members: tuple[tuple[int, ...], ...]  # the tables in each group
+    offsets: tuple[int, ...]  # of each table, once the groups are flattened and joined
+    size: int
+
+    def stack(self, tables: Sequence[Array]) -> list[Array]:
+        xp = namespace(tables)
+        return [
+            xp.concatenate([xp.asarray(tables[table]).reshape(-1) for table in group]).reshape(
+                -1, tables[group[0]].shape[-1]
+            )
+            for group in self.members
+        ]
+
+
+def row_groups(shapes: Sequence[Sequence[int]]) -> RowGroups:
+    by_length: dict[int, list[int]] = {}
+    for table, shape in enumerate(shapes):
+        by_length.setdefault(shape[-1], []).append(table)
+    members = tuple(tuple(by_length[length]) for length in sorted(by_length))
+    offsets, size = [0] * len(shapes), 0
+    for group in members:
+        for table in group:
+            offsets[table] = size
+            size += math.prod(shapes[table])
+    return RowGroups(members, tuple(offsets), size)
+
+
+def flattened(arrays: Sequence[Array]) -> Array:
+    return namespace(arrays).concatenate([array.reshape(-1) for array in arrays])

@@ -1,0 +1,69 @@
+"""Counter-based random bits: a draw's bits depend on the key, a stream and the draw's index.
+
+The generator is JAX's own, Threefry-2x32 with 20 rounds (Salmon et al., 2011). It is spelt out in
+array operations because XLA then fuses it into one vectorised loop, where `jax.random.bits`
+becomes a loop over rounds that goes through memory.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxbn.core.arrays import Array, Key
+from jaxbn.core.errors import JaxbnError, quoted
+
+UNIFORM_BITS = 31  # so that a draw is one signed comparison, which vector units have
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_KEY_PARITY = np.uint32(0x1BD11BDA)
+
+
+def checked_key(key: object) -> Key:
+    """One typed key, from either a typed key or the older `PRNGKey` form."""
+    if isinstance(key, jax.Array | np.ndarray):
+        if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+            if key.ndim > 0:
+                raise JaxbnError(
+                    f"Expected one key, not {key.shape} of them. Use jax.vmap for many."
+                )
+            return key  # type: ignore[return-value]
+        if key.dtype == np.uint32 and key.ndim == 1:
+            return jax.random.wrap_key_data(jnp.asarray(key))
+    raise JaxbnError(
+        f"The first argument must be a key, such as jax.random.key(0), not {quoted(key)}."
+    )
+
+
+def seed_words(key: Key, row: Array) -> Array:
+    """The two words that seed one row of a batch.
+
+    They are drawn from `key`, so that our counters never meet those of the user's own `split`.
+    """
+    return jax.random.bits(jax.random.fold_in(key, row), (2,), jnp.uint32)
+
+
+def threefry(seed: Array, left: Array, right: Array) -> tuple[Array, Array]:
+    """Encrypt the counter (`left`, `right`) with the two words of `seed`."""
+    schedule = (seed[0], seed[1], seed[0] ^ seed[1] ^ _KEY_PARITY)
+    left, right = left + schedule[0], right + schedule[1]
+    for group in range(1, 6):
+        for distance in _ROTATIONS[(group - 1) % 2]:
+            left = left + right
+            right = ((right << np.uint32(distance)) | (right >> np.uint32(32 - distance))) ^ left
+        left = left + schedule[group % 3]
+        right = right + (schedule[(group + 1) % 3] + np.uint32(group))
+    return left, right
+
+
+def uniform_integers(seed: Array, stream: Array, first: Array, count: int) -> Array:
+    """int32 values in [0, 2^31) for `count` draws from index `first`. Both must be even.
+
+    Draws 2i and 2i + 1 take the two words of block i, so the shape is [count / 2, 2]. Flatten it
+    inside the loop that uses it: a reshape fused with the rounds stops XLA from vectorising them.
+    """
+    blocks = jnp.asarray(first // 2, jnp.uint32) + lax.iota(jnp.uint32, count // 2)
+    even, odd = threefry(seed, blocks, jnp.asarray(stream, jnp.uint32))
+    # A select, where `stack` would make XLA run the rounds once for each word.
+    words = jnp.where(np.array([True, False]), even[:, None], odd[:, None])
+    return (words >> np.uint32(32 - UNIFORM_BITS)).astype(jnp.int32)

@@ -1,0 +1,117 @@
+"""The summary of importance weights that every estimate, error bar and diagnosis comes from.
+
+Weights are held relative to the largest, so that log weights of any size are safe in float32.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbn.core.arrays import Array, namespace, safe_log
+from jaxbn.core.status import Status
+
+MIN_ESS = 100  # below this, the error bars are themselves too noisy to trust
+
+# A sample cannot show what it missed, so error bars allow for this many unseen draws of the largest
+# weight seen. With equal weights, a state never drawn gets the "rule of three" interval, 3 / draws.
+UNSEEN_DRAWS = 1.5
+
+
+class Estimate(NamedTuple):
+    """A Monte Carlo estimate and its standard error, of the same shape."""
+
+    value: Array
+    stderr: Array
+
+
+class WeightSummary(NamedTuple):
+    """Sums over draws of w = exp(log weight - shift). Two summaries merge exactly."""
+
+    count: Array
+    shift: Array  # the largest log weight; -inf until some draw has weight
+    total: Array
+    total_square: Array
+
+    @property
+    def ess(self) -> Array:
+        """Kish's effective sample size, (sum w)^2 / sum w^2."""
+        return self.total * ratio(self.total, self.total_square, otherwise=0.0)
+
+    @property
+    def log_mean(self) -> Array:
+        return self.shift + safe_log(ratio(self.total, self.count, otherwise=0.0))
+
+    @property
+    def log_mean_stderr(self) -> Array:
+        """By the delta method, the relative standard error of the mean weight."""
+        xp = namespace(self)
+        variance = xp.maximum(ratio(1.0, self.ess) - ratio(1.0, self.count), 0)
+        is_unweighted = (self.shift == 0) & (self.total == self.count)
+        return xp.where(
+            is_unweighted, 0.0, xp.sqrt(variance + ratio(UNSEEN_DRAWS, self.total) ** 2)
+        )
+
+    def status(self, valid: Array = True) -> Array:
+        xp = namespace(self, valid)
+        status = xp.where(self.ess < MIN_ESS, Status.UNRELIABLE.value, Status.OK.value)
+        status = xp.where(self.total > 0, status, Status.NO_WEIGHT.value)
+        return xp.where(valid & xp.isfinite(self.total), status, Status.INVALID_INPUT.value).astype(
+            np.int32
+        )
+
+
+def ratio(numerator: Array, denominator: Array, *, otherwise: float = np.nan) -> Array:
+    """A quotient, or `otherwise` where the denominator is zero."""
+    xp = namespace(numerator, denominator)
+    is_zero = denominator == 0
+    return xp.where(is_zero, otherwise, numerator / xp.where(is_zero, 1, denominator))
+
+
+def relative_weights(log_weights: Array, shift: Array) -> Array:
+    """exp(log_weights - shift), which is zero and not NaN when both are -inf."""
+    xp = namespace(log_weights, shift)
+    return xp.exp(log_weights - xp.where(shift == -np.inf, 0, shift))
+
+
+def summarise(log_weights: Array, count: Array = None) -> tuple[WeightSummary, Array]:
+    """The summary of the last axis, and the relative weights. `count` leaves out any padding."""
+    shift = jnp.max(log_weights, axis=-1)
+    weights = relative_weights(log_weights, shift[..., None])
+    count = jnp.full(shift.shape, log_weights.shape[-1] if count is None else count, jnp.int32)
+    return WeightSummary(count, shift, weights.sum(axis=-1), (weights**2).sum(axis=-1)), weights
+
+
+def no_weights(dtype: np.dtype) -> WeightSummary:
+    zero = jnp.zeros((), dtype)
+    return WeightSummary(jnp.int32(0), zero - np.inf, zero, zero)
+
+
+def merge(first: WeightSummary, second: WeightSummary) -> tuple[WeightSummary, Array, Array]:
+    """The summary of both sets of draws, and what each one's weights were multiplied by."""
+    shift = namespace(first, second).maximum(first.shift, second.shift)
+    first_scale, second_scale = (relative_weights(part.shift, shift) for part in (first, second))
+    merged = WeightSummary(
+        first.count + second.count,
+        shift,
+        first.total * first_scale + second.total * second_scale,
+        first.total_square * first_scale**2 + second.total_square * second_scale**2,
+    )
+    return merged, first_scale, second_scale
+
+
+def proportion(
+    inside: Array, inside_square: Array, total: Array, total_square: Array, largest: Array = 1.0
+) -> Estimate:
+    """The weighted share of draws in an event, from sums of w and w^2 inside it and over all.
+
+    The variance is the delta method's, sum w^2 (indicator - p)^2 / (sum w)^2, plus the allowance
+    for unseen draws of weight `largest`.
+    """
+    xp = namespace(inside, inside_square, total, total_square)
+    share = ratio(inside, total)
+    spread = (
+        inside_square * (1 - share) ** 2 + xp.maximum(total_square - inside_square, 0) * share**2
+    )
+    unseen = UNSEEN_DRAWS * ratio(largest, total)
+    return Estimate(share, xp.sqrt(ratio(spread, total**2) + unseen**2))

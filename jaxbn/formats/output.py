@@ -1,0 +1,38 @@
+"""Writing files so that a failure part-way leaves the old one whole."""
+
+import contextlib
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+from jaxbn.core.errors import JaxbnError
+
+
+@contextlib.contextmanager
+def atomic_file(path: str | os.PathLike[str], *, binary: bool = False) -> Iterator[IO[Any]]:
+    """A file to write, in UTF-8 unless `binary`, that replaces `path` once it is closed."""
+    options: dict[str, Any] = (
+        {"mode": "wb"} if binary else {"mode": "w", "encoding": "utf-8", "newline": ""}
+    )
+    try:
+        if os.path.exists(path) and not os.path.isfile(path):  # a pipe or a device is not replaced
+            with open(path, **options) as file:
+                yield file
+            return
+        target = Path(os.path.realpath(path))
+        draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.part")
+        try:
+            with open(draft, **options) as file:
+                yield file
+            if target.exists():
+                shutil.copymode(target, draft)
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise JaxbnError(f"{path}: cannot be written ({error.strerror}).") from None

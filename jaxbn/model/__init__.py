@@ -1,0 +1,1 @@
+"""Networks, their tables, and evidence: where names and labels become arrays."""

@@ -1,0 +1,127 @@
+"""Variables and their state labels: the one place where a name becomes a position."""
+
+import numbers
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+
+from jaxbn.core.errors import JaxbnError, quoted, suggest
+
+Label: TypeAlias = str | int | float | bool
+
+MAX_STATES = 2**15 - 1  # draws are stored in at most 16 bits
+
+
+def plain(value: object) -> object:
+    """A NumPy or JAX scalar as the Python value that it holds."""
+    return value.item() if getattr(value, "shape", None) == () else value  # type: ignore[attr-defined]
+
+
+def as_number(value: object) -> float | None:
+    """The number that a label is or spells, if any."""
+    if isinstance(value, numbers.Real | str):
+        try:
+            return float(value)
+        except (ValueError, OverflowError):
+            return None
+    return None
+
+
+def checked_labels(states: Iterable[Label]) -> tuple[Label, ...]:
+    """State labels as a tuple, each distinct as a value and as text."""
+    if isinstance(states, str | set | frozenset) or not isinstance(states, Iterable):
+        raise JaxbnError(f"states must be a list of labels in table order, not {quoted(states)}.")
+    labels: list[Label] = []
+    seen: set[object] = set()
+    for state in states:
+        label = plain(state)
+        if not isinstance(label, str | int | float) or label != label:
+            raise JaxbnError(f"A state label is text, a number or a bool, not {quoted(label)}.")
+        if label in seen or str(label) in seen:
+            raise JaxbnError(f"The state {quoted(label)} is listed twice.")
+        seen.update((label, str(label)))
+        labels.append(label)
+    return tuple(labels)
+
+
+class Domain:
+    """Named variables with labelled states. Hashable, so that it can be static under `jit`."""
+
+    def __init__(self, states: Mapping[str, tuple[Label, ...]]) -> None:
+        self.variables = tuple(states)
+        self.states = tuple(states.values())
+        self.sizes = tuple(map(len, self.states))
+        self._indices = {name: index for index, name in enumerate(self.variables)}
+        # Compared as text: 1 == True, and a jit cache hit must not swap one for the other.
+        self._identity = repr((self.variables, self.states))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Domain) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __len__(self) -> int:
+        return len(self.variables)
+
+    def __contains__(self, name: object) -> bool:
+        return isinstance(name, str) and name in self._indices
+
+    def __repr__(self) -> str:
+        return f"Domain({len(self)} variables)"
+
+    @cached_property
+    def state_dtype(self) -> np.dtype:
+        """The smallest integer type that holds any state position."""
+        return np.dtype(np.int8 if max(self.sizes) <= 127 else np.int16)
+
+    def unused_name(self, name: str) -> str:
+        """`name`, with underscores in front until no variable has it."""
+        return self.unused_name(f"_{name}") if name in self else name
+
+    def index(self, name: object) -> int:
+        if isinstance(name, str) and name in self._indices:
+            return self._indices[name]
+        hint = suggest(name, self.variables, "variables")
+        raise JaxbnError(f"There is no variable {quoted(name)}. {hint}")
+
+    def indices(self, names: str | Iterable[str]) -> tuple[int, ...]:
+        """The positions of one name or several, without repeats."""
+        if isinstance(names, str) or not isinstance(names, Iterable):
+            return (self.index(names),)
+        return tuple(dict.fromkeys(self.index(name) for name in names))
+
+    def position(self, index: int, label: object) -> int:
+        """The position of a state. `label` is always a label, never itself a position."""
+        label, states = plain(label), self.states[index]
+        matches = _matching(label, states)
+        if len(matches) == 1:
+            return matches[0]
+        hint = suggest(label, states, "states")
+        raise JaxbnError(f"{quoted(self.variables[index])} has no state {quoted(label)}. {hint}")
+
+    def describe(self, indices: Iterable[int], positions: Iterable[int]) -> str:
+        """An assignment as messages spell it: `fire='yes', smoke='no'`."""
+        return ", ".join(
+            f"{self.variables[index]}={quoted(self.states[index][position])}"
+            for index, position in zip(indices, positions, strict=True)
+        )
+
+
+def _matching(label: object, states: Sequence[Label]) -> list[int]:
+    """Files and command lines hold only text, so 1 finds "1", and True finds "true"."""
+    if not isinstance(label, str | int | float):
+        return []
+    if label in states:
+        return [states.index(label)]
+    text = str(label)
+    if same_text := [i for i, state in enumerate(states) if str(state) == text]:
+        return same_text
+    if isinstance(label, bool):
+        return [i for i, state in enumerate(states) if str(state).lower() == text.lower()]
+    number = None if isinstance(label, str) else as_number(label)
+    return [
+        i for i, state in enumerate(states) if number is not None and as_number(state) == number
+    ]

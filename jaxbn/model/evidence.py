@@ -1,0 +1,95 @@
+"""`Evidence`: observations as arrays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import jax
+import numpy as np
+
+from jaxbn.core.arrays import Array, namespace
+from jaxbn.core.errors import JaxbnError, listed, quoted
+from jaxbn.model.domain import Domain
+
+UNOBSERVED = -1
+UNREADABLE = -2  # any code out of range would do: it gives its row the status INVALID_INPUT
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """One case or a batch of cases, as a pytree. Make it with `Network.evidence`.
+
+    Which variables have hard evidence is data, so changing that never recompiles.
+
+    Attributes:
+        codes: `int32[..., variables]`, each variable's observed state position, or -1.
+        likelihoods: for each variable with soft or set evidence, `float[..., states]`.
+    """
+
+    codes: Array
+    likelihoods: dict[str, Array]
+    _domain: Domain = field(metadata={"static": True}, repr=False)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """`()` for one case, `(rows,)` for a batch."""
+        return tuple(self.codes.shape[:-1])
+
+
+def is_valid(evidence: Evidence) -> Array:
+    """For each case, whether its codes are in range and its likelihoods are usable."""
+    xp = namespace(evidence)
+    codes = xp.asarray(evidence.codes)
+    valid = ((codes >= UNOBSERVED) & (codes < np.array(evidence._domain.sizes))).all(axis=-1)
+    for likelihood in evidence.likelihoods.values():
+        valid = valid & usable_likelihood(xp.asarray(likelihood))
+    return valid
+
+
+def usable_likelihood(weights: Array) -> Array:
+    return ((weights >= 0) & (weights < np.inf)).all(axis=-1) & (weights > 0).any(axis=-1)
+
+
+def check_likelihood(name: str, weights: np.ndarray) -> None:
+    if not usable_likelihood(weights):
+        raise JaxbnError(
+            f"The likelihoods of {quoted(name)} must be finite, none negative and at least one "
+            f"positive, not {listed(weights.tolist())}."
+        )
+
+
+def check_codes(evidence: Evidence) -> None:
+    """Raise if one case, whose values are known, is not valid."""
+    domain = evidence._domain
+    for name, size, code in zip(
+        domain.variables, domain.sizes, evidence.codes.tolist(), strict=True
+    ):
+        if not UNOBSERVED <= code < size:
+            raise JaxbnError(
+                f"The code {code} of {quoted(name)} is out of range: use a state position from "
+                f"0 to {size - 1}, or -1 for unobserved."
+            )
+    for name, likelihood in evidence.likelihoods.items():
+        check_likelihood(name, np.asarray(likelihood))
+
+
+def state_weights(evidence: Evidence, index: int) -> Array:
+    """What the evidence on one variable, hard and soft together, multiplies each state by."""
+    domain, xp = evidence._domain, namespace(evidence)
+    code = xp.asarray(evidence.codes)[..., index, None]
+    allowed = (code == UNOBSERVED) | (code == np.arange(domain.sizes[index]))
+    return allowed * xp.asarray(evidence.likelihoods.get(domain.variables[index], 1.0))
+
+
+def allowed_states(evidence: Evidence, scope: Sequence[int]) -> Array:
+    """Which joint states of `scope` the evidence allows: batch axes, then an axis per variable."""
+    allowed: Array = np.True_
+    for axis, index in enumerate(scope):
+        one = state_weights(evidence, index) > 0
+        shape = (*[1] * axis, one.shape[-1], *[1] * (len(scope) - axis - 1))
+        allowed = allowed & one.reshape(*evidence.batch_shape, *shape)
+    return allowed
+
+
+def case_at(evidence: Evidence, row: int | slice | tuple[int, ...]) -> Evidence:
+    return jax.tree.map(lambda leaf: leaf[row], evidence)

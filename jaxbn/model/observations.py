@@ -1,0 +1,201 @@
+"""Turning what users write as evidence (labels, sets, likelihoods, frames) into `Evidence`."""
+
+from collections.abc import Mapping, Sequence, Set
+from typing import Any, TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbn.core.arrays import Array, is_traced, namespace
+from jaxbn.core.errors import JaxbnError, listed, quoted, warn
+from jaxbn.model.domain import Domain, as_number, plain
+from jaxbn.model.evidence import UNOBSERVED, UNREADABLE, Evidence, check_likelihood
+from jaxbn.model.table import float_array
+
+# Evidence, a mapping from name to observation, a list of such mappings, a data frame, or None.
+EvidenceLike: TypeAlias = Any
+
+
+def as_evidence(domain: Domain, observations: EvidenceLike) -> Evidence:
+    if observations is None:
+        return _one_case(domain, {})
+    if isinstance(observations, Evidence):
+        return _checked_against(domain, observations)
+    if isinstance(observations, Mapping):
+        return _one_case(domain, observations)
+    if hasattr(observations, "columns"):
+        return _batch(domain, _frame_rows(domain, observations))
+    if hasattr(observations, "to_dict"):  # one row of a pandas frame
+        return _one_case(domain, observations.to_dict())
+    if isinstance(observations, list | tuple):
+        return _batch(domain, observations)
+    raise JaxbnError(
+        "Evidence is a mapping from name to state, a list of them or a data frame, not "
+        f"{quoted(observations)}. For an array of state positions use net.evidence(codes=...)."
+    )
+
+
+def evidence_from_codes(domain: Domain, codes: Mapping[str, Array] | Array) -> Evidence:
+    xp = namespace(dict(codes) if isinstance(codes, Mapping) else codes)
+    if isinstance(codes, Mapping):
+        given = {domain.index(name): _int32_codes(xp.asarray(codes[name])) for name in codes}
+        try:
+            shape = np.broadcast_shapes(*(column.shape for column in given.values()))
+        except ValueError:
+            shapes = listed(column.shape for column in given.values())
+            raise JaxbnError(f"The codes have shapes that do not match: {shapes}.") from None
+        unobserved = xp.full(shape, UNOBSERVED, np.int32)
+        columns = [
+            xp.broadcast_to(given[index], shape) if index in given else unobserved
+            for index in range(len(domain))
+        ]
+        array = xp.stack(columns, axis=-1)
+    else:
+        array = _int32_codes(xp.asarray(codes))
+    return _checked_against(domain, Evidence(array, {}, domain))
+
+
+def _int32_codes(codes: Array) -> Array:
+    if codes.dtype.kind not in "iub":
+        raise JaxbnError(f"codes are integer state positions, not {codes.dtype}.")
+    narrow = codes.astype(np.int32)
+    # A wide or unsigned value must not wrap round to a valid code.
+    intact = (narrow.astype(codes.dtype) == codes) & ((narrow < 0) == (codes < 0))
+    return namespace(codes).where(intact, narrow, UNREADABLE).astype(np.int32)
+
+
+def _checked_against(domain: Domain, evidence: Evidence) -> Evidence:
+    if evidence._domain != domain:
+        raise JaxbnError(
+            "This Evidence was made for a network with other variables or states. "
+            "Make it with this network's evidence method."
+        )
+    if np.shape(evidence.codes)[-1:] != (len(domain),):
+        raise JaxbnError(
+            f"codes need a last axis of {len(domain)}, one per variable, "
+            f"but have shape {np.shape(evidence.codes)}."
+        )
+    evidence = Evidence(_int32_codes(evidence.codes), evidence.likelihoods, domain)
+    for name, likelihood in evidence.likelihoods.items():
+        expected = (*evidence.batch_shape, domain.sizes[domain.index(name)])
+        if np.shape(likelihood) != expected:
+            raise JaxbnError(
+                f"The likelihoods of {quoted(name)} have shape {np.shape(likelihood)} "
+                f"but need {expected}."
+            )
+    return evidence
+
+
+def _frame_rows(domain: Domain, frame: Any) -> list[dict[str, object]]:
+    names = list(frame.columns)
+    if len(domain.indices(names)) < len(names):
+        raise JaxbnError(f"The data frame has a column twice: {listed(names)}.")
+    columns = {name: frame[name].to_list() for name in names}
+    return [{name: columns[name][row] for name in names} for row in range(len(frame))]
+
+
+def _one_case(domain: Domain, case: Mapping[str, object]) -> Evidence:
+    hard, soft = _read_case(domain, case)
+    codes: Array = np.full(len(domain), UNOBSERVED, np.int32)
+    if is_traced(hard):
+        codes = (
+            jnp.asarray(codes)
+            .at[np.array(list(hard))]
+            .set(jnp.array(list(hard.values()), np.int32))
+        )
+    else:
+        codes[list(hard)] = list(hard.values())
+    return Evidence(codes, soft, domain)
+
+
+def _batch(domain: Domain, cases: Sequence[object]) -> Evidence:
+    """A row that cannot be read is marked, so that the other rows still get their answers."""
+    if not cases:
+        raise JaxbnError("The batch of evidence has no rows. For no evidence, pass {} or None.")
+    codes, likelihoods, faults = [], [], []
+    for row, case in enumerate(cases):
+        try:
+            if not isinstance(case, Mapping):
+                raise JaxbnError(f"A row is a mapping from name to state, not {quoted(case)}.")
+            one = _one_case(domain, case)
+            codes.append(one.codes)
+            likelihoods.append(one.likelihoods)
+        except JaxbnError as error:
+            faults.append(f"Row {row}: {error}")
+            codes.append(np.full(len(domain), UNREADABLE, np.int32))
+            likelihoods.append({})
+    if len(faults) == len(cases):
+        raise JaxbnError(f"No row of the evidence could be read. {faults[0]}")
+    if faults:
+        warn(f"{len(faults)} of {len(cases)} rows of evidence are INVALID_INPUT. {faults[0]}")
+    xp = namespace(codes, likelihoods)
+    stacked = {}
+    for name in {name for soft in likelihoods for name in soft}:
+        ones = np.ones(domain.sizes[domain.index(name)])
+        stacked[name] = xp.stack([soft.get(name, ones) for soft in likelihoods])
+    return Evidence(xp.stack(codes), stacked, domain)
+
+
+def _read_case(
+    domain: Domain, case: Mapping[str, object]
+) -> tuple[dict[int, Array], dict[str, Array]]:
+    """Split a case into state positions by variable index, and likelihoods by name."""
+    hard, soft = {}, {}
+    for name, value in case.items():
+        index = domain.index(name)
+        if isinstance(value, str):
+            hard[index] = domain.position(index, value)
+        elif isinstance(value, Set | Mapping | Sequence) or getattr(value, "ndim", 0) > 0:
+            soft[name] = _likelihood(domain, index, value)
+        elif is_traced(value):
+            hard[index] = _traced_position(domain, index, value)
+        elif not _is_missing(plain(value)):
+            hard[index] = domain.position(index, value)
+    return hard, soft
+
+
+def _is_missing(value: object) -> bool:
+    is_nan = isinstance(value, float) and value != value
+    return value is None or is_nan or type(value).__name__ == "NAType"  # pandas.NA
+
+
+def _traced_position(domain: Domain, index: int, label: Array) -> Array:
+    """A traced number is a label too, so that `jit` does not change what evidence means."""
+    numbers = [as_number(state) for state in domain.states[index]]
+    if all(number is None for number in numbers):
+        raise JaxbnError(
+            f"The evidence on {quoted(domain.variables[index])} is a traced number, but its states "
+            f"are {listed(domain.states[index])}. For state positions use net.evidence(codes=...)."
+        )
+    matches = jnp.array([np.nan if number is None else number for number in numbers]) == label
+    position = jnp.where(matches.sum() == 1, jnp.argmax(matches), UNREADABLE)
+    return jnp.where(jnp.isnan(label), UNOBSERVED, position)
+
+
+def _likelihood(domain: Domain, index: int, value: Any) -> Array:
+    name, size = domain.variables[index], domain.sizes[index]
+    if hasattr(value, "to_dict"):  # a pandas Series goes by its index, not by its order
+        value = value.to_dict()
+    if isinstance(value, Mapping):
+        by_position = {domain.position(index, label): weight for label, weight in value.items()}
+        if len(by_position) < size:
+            missing = listed(s for i, s in enumerate(domain.states[index]) if i not in by_position)
+            raise JaxbnError(f"The likelihoods of {quoted(name)} lack {missing}; give every state.")
+        value = [by_position[position] for position in range(size)]
+    elif isinstance(value, Set) or (
+        len(value) > 0 and all(isinstance(item, str) for item in value)
+    ):
+        allowed = {domain.position(index, label) for label in value}
+        if not allowed:
+            raise JaxbnError(f"The set of allowed states of {quoted(name)} is empty.")
+        value = [position in allowed for position in range(size)]
+    weights = float_array(value, f"The likelihoods of {quoted(name)}")
+    if weights.shape != (size,):
+        raise JaxbnError(
+            f"The likelihoods of {quoted(name)} need one number for each of "
+            f"{listed(domain.states[index])}, but have shape {weights.shape}. "
+            "For allowed states pass a set; for a batch, a list of mappings."
+        )
+    if not is_traced(weights):
+        check_likelihood(name, weights)
+    return weights

@@ -1,0 +1,1 @@
+"""Proposals: what importance sampling draws from."""

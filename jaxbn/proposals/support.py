@@ -1,0 +1,67 @@
+"""Checking that a proposal can draw everything that the posterior can."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxbn.core.arrays import Array, aligned, is_traced, namespace
+from jaxbn.core.errors import JaxbnError, quoted
+from jaxbn.core.lookup import Scope
+from jaxbn.model.evidence import UNOBSERVED, Evidence, allowed_states
+from jaxbn.model.graph import children_of
+from jaxbn.model.network import Network, structure_of, tables_of
+from jaxbn.proposals.tables import ProposalTables
+
+
+def covers_support(network: Network, evidence: Evidence, proposal: ProposalTables) -> Array:
+    """For each case, whether every zero of the proposal is a zero of the target too."""
+    xp = namespace(evidence)
+    needed = xp.asarray(evidence.codes)[..., np.array(proposal.must_be_observed, int)]
+    covered = (needed != UNOBSERVED).all(axis=-1)
+    for scope, gaps in _gaps(network, evidence, proposal):
+        covered = covered & ~gaps.any(axis=tuple(range(-len(scope), 0)))
+    return covered
+
+
+def check_support(network: Network, evidence: Evidence, proposal: ProposalTables) -> None:
+    """Raise if the proposal misses part of the support of one case, whose values are known."""
+    domain = structure_of(network).domain
+    for scope, gaps in _gaps(network, evidence, proposal):
+        if gaps.any():
+            *where, state = np.argwhere(gaps)[0]
+            given = f" given {domain.describe(scope[:-1], where)}" if where else ""
+            raise JaxbnError(
+                f"The proposal misses part of the target's support: it never draws "
+                f"{domain.describe(scope[-1:], [state])}{given}, which the network and the evidence "
+                f"allow. Give that state of {quoted(domain.variables[scope[-1]])} some probability."
+            )
+
+
+def _gaps(
+    network: Network, evidence: Evidence, proposal: ProposalTables
+) -> Iterator[tuple[Scope, Array]]:
+    """Each table's zeros that neither the evidence nor a table on its variable explains."""
+    if not proposal.scopes:
+        return
+    structure, tables = structure_of(network), tables_of(network)
+    scopes, children = structure.scopes, children_of(structure.parents)
+    codes = namespace(evidence).asarray(evidence.codes)
+    for scope, array in zip(proposal.scopes, proposal.arrays, strict=True):
+        if not is_traced(array) and array.all():
+            continue
+        variable = scope[-1]
+        is_drawn = (codes[..., variable] == UNOBSERVED).reshape(
+            (*evidence.batch_shape, *[1] * len(scope))
+        )
+        gaps = (array == 0) & is_drawn & allowed_states(evidence, scope)
+        for family in (variable, *children[variable]):
+            if not is_traced(gaps) and not gaps.any():
+                break
+            table, its_scope = namespace(tables[family]).asarray(tables[family]), scopes[family]
+            possible = (table > 0) & allowed_states(evidence, its_scope)
+            others = tuple(
+                axis - len(its_scope) for axis, v in enumerate(its_scope) if v not in scope
+            )
+            shared = [v for v in its_scope if v in scope]
+            gaps = gaps & aligned(possible.any(axis=others), shared, scope)
+        yield scope, gaps

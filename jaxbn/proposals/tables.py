@@ -1,0 +1,88 @@
+"""A user's proposal tables, checked against the network and put in an order to draw in."""
+
+from collections.abc import Mapping
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from jaxbn.core.arrays import Array, is_traced
+from jaxbn.core.errors import JaxbnError, listed, quoted
+from jaxbn.core.lookup import Scope
+from jaxbn.model.evidence import UNOBSERVED, Evidence
+from jaxbn.model.graph import ancestors, topological_order
+from jaxbn.model.network import Network, structure_of
+from jaxbn.model.table import Table, normalised_tables, state_labels, table_scope
+
+ProposalLike: TypeAlias = Mapping[str, Table] | Network
+
+
+class ProposalTables(NamedTuple):
+    """Q(variable | parents) for some variables. Each scope ends with the variable that it draws."""
+
+    scopes: list[Scope]
+    arrays: list[Array]
+    order: tuple[int, ...]  # every variable, each after all that it is drawn from
+    must_be_observed: tuple[int, ...] = ()  # the order holds only if these are
+
+
+def resolve(network: Network, evidence: Evidence, proposal: ProposalLike | None) -> ProposalTables:
+    structure = structure_of(network)
+    domain = structure.domain
+    scopes, arrays = [], []
+    try:
+        for name, table in _by_name(proposal).items():
+            states, expected = state_labels(name, table), network.states(name)
+            if table.states is not None and list(map(str, states)) != list(map(str, expected)):
+                raise JaxbnError(
+                    f"The states of {quoted(name)} are {listed(states)}, but the network's are "
+                    f"{listed(expected)}, in that order."
+                )
+            scopes.append(table_scope(domain, name, table))
+            arrays.append(table.probs)
+        arrays = normalised_tables(domain, scopes, arrays)
+    except JaxbnError as error:
+        raise JaxbnError(f"In the proposal: {error}") from None
+    parents = list(structure.parents)
+    for scope in scopes:
+        parents[scope[-1]] = scope[:-1]
+    if all(set(scope[:-1]) <= set(structure.parents[scope[-1]]) for scope in scopes):
+        return ProposalTables(scopes, arrays, structure.order)
+    clamped = _clamped(parents, scopes, evidence)
+    for index in clamped:
+        parents[index] = ()
+    order = topological_order(
+        parents, domain.variables, "The proposal, with the network's other tables,"
+    )
+    return ProposalTables(scopes, arrays, order, clamped)
+
+
+def _by_name(proposal: ProposalLike | None) -> Mapping[str, Table]:
+    if isinstance(proposal, Network):
+        return {
+            name: Table(
+                proposal.table(name), parents=proposal.parents(name), states=proposal.states(name)
+            )
+            for name in proposal.variables
+        }
+    if not isinstance(proposal, Mapping | None):
+        raise JaxbnError(
+            f"Expected a mapping from name to jaxbn.Table, or a Network, not {quoted(proposal)}."
+        )
+    return proposal or {}
+
+
+def _clamped(parents: list[Scope], scopes: list[Scope], evidence: Evidence) -> tuple[int, ...]:
+    """Variables that are not drawn, so that Q(cause | observed effect) is no cycle."""
+    if not is_traced(evidence):
+        observed = np.asarray(evidence.codes).reshape(-1, len(parents)) != UNOBSERVED
+        return tuple(np.flatnonzero(observed.all(axis=0)).tolist())
+    # What is observed is not known yet. Assume it of the parents that close a cycle.
+    proposed = {scope[-1] for scope in scopes}
+    return tuple(
+        {
+            parent: None
+            for *its_parents, child in scopes
+            for parent in its_parents
+            if parent not in proposed and child in ancestors(parents, [parent])
+        }
+    )

@@ -1,0 +1,1 @@
+"""The draw kernel, the named samplers and their results."""

@@ -1,0 +1,119 @@
+"""`Posterior`: the answer to a query."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+
+import jax
+import numpy as np
+
+from jaxbn.core.arrays import Array, is_traced, to_device
+from jaxbn.core.errors import JaxbnError, quoted, suggest
+from jaxbn.core.status import Status
+from jaxbn.model.domain import Label
+from jaxbn.sampling.targets import Target, Targets, scope_of
+
+_MOST_TARGETS_SHOWN = 20
+
+
+class _ByTarget(Mapping[Target, jax.Array]):
+    """A flat result, read by target."""
+
+    def __init__(self, layout: Targets, flat: Array) -> None:
+        self._layout, self._flat = layout, flat
+
+    def __getitem__(self, target: Target) -> jax.Array:
+        scope = scope_of(self._layout.domain, target)
+        if scope not in self._layout.slices:
+            hint = suggest(target, list(self), "targets")
+            raise JaxbnError(f"{quoted(target)} was not a target of this query. {hint}")
+        # Slicing in JAX would compile once for each of a large network's shapes.
+        flat = self._flat if is_traced(self._flat) else np.asarray(self._flat)
+        shape = (*flat.shape[:-1], *self._layout.shape(scope))
+        return to_device(flat[..., self._layout.slices[scope]].reshape(shape))
+
+    def __contains__(self, target: object) -> bool:
+        try:
+            return scope_of(self._layout.domain, target) in self._layout.slices  # type: ignore[arg-type]
+        except JaxbnError:
+            return False
+
+    def get(self, target: Target, default: Array = None) -> Array:
+        return default if target not in self else self[target]  # noqa: SIM401
+
+    def __iter__(self) -> Iterator[Target]:
+        return map(self._layout.name, self._layout.scopes)
+
+    def __len__(self) -> int:
+        return len(self._layout.scopes)
+
+    def __repr__(self) -> str:
+        return repr(dict(self))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Posterior:
+    """`posterior[name]` is a target's distribution in state order, and `stderr[name]` its error.
+
+    From a batch of evidence or from `vmap`, every array has the batch's leading axes.
+
+    Attributes:
+        log_evidence: log P(e), in nats.
+        log_evidence_stderr: its standard error.
+        ess: the effective sample size.
+        num_samples: the number of draws made.
+        status: a `Status` code.
+        method: the method that gave the answer.
+    """
+
+    log_evidence: jax.Array
+    log_evidence_stderr: jax.Array
+    ess: jax.Array
+    num_samples: jax.Array
+    status: jax.Array
+    _probs: jax.Array
+    _stderr: jax.Array
+    _layout: Targets = field(metadata={"static": True})
+    method: str = field(metadata={"static": True})
+
+    @property
+    def marginals(self) -> Mapping[Target, jax.Array]:
+        return _ByTarget(self._layout, self._probs)
+
+    @property
+    def stderr(self) -> Mapping[Target, jax.Array]:
+        return _ByTarget(self._layout, self._stderr)
+
+    def states(self, name: str) -> tuple[Label, ...]:
+        domain = self._layout.domain
+        return domain.states[domain.index(name)]
+
+    def __getitem__(self, target: Target) -> jax.Array:
+        return self.marginals[target]
+
+    def __contains__(self, target: object) -> bool:
+        return target in self.marginals
+
+    def __iter__(self) -> Iterator[Target]:
+        return iter(self.marginals)
+
+    def __repr__(self) -> str:
+        head = f"Posterior({len(self.marginals)} targets, method={self.method!r}"
+        if is_traced(self) or getattr(self.status, "shape", None) != ():
+            return f"{head}, shape={getattr(self.status, 'shape', None)})"
+        lines = [
+            f"{head}, status={Status(int(self.status)).name}, "
+            f"log_evidence={float(self.log_evidence):.6g})"
+        ]
+        names = [target for target in self if isinstance(target, str)]
+        for name in names[:_MOST_TARGETS_SHOWN]:
+            rows = zip(
+                self.states(name), self[name].tolist(), self.stderr[name].tolist(), strict=True
+            )
+            lines.append(
+                f"  {name}: "
+                + ", ".join(f"{state} {p:.4f} +- {error:.4f}" for state, p, error in rows)
+            )
+        if len(names) > _MOST_TARGETS_SHOWN:
+            lines.append(f"  and {len(names) - _MOST_TARGETS_SHOWN} more")
+        return "\n".join(lines)

@@ -1,0 +1,107 @@
+"""A program and one case of evidence, joined on the device into a source of weighted chunks."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxbn.core.arrays import Array, Key, over_cases, take
+from jaxbn.core.categorical import thresholds
+from jaxbn.core.lookup import flattened
+from jaxbn.core.random_bits import UNIFORM_BITS, seed_words, uniform_integers
+from jaxbn.sampling import kernel
+from jaxbn.sampling.program import Program
+
+
+class Case(NamedTuple):
+    """Evidence as the kernel takes it. In a batch, every field has the batch's leading axes."""
+
+    codes: Array  # negative for unobserved, and always safe to index with
+    log_likelihoods: Array  # of the soft variables end to end, each scaled to a largest of one
+    log_scale: Array  # what that scaling took out
+    valid: Array
+    row: Array  # its place in the batch, which picks its random stream
+
+
+class Sampler:
+    """Made inside traced code. Draws only what the targets and the evidence depend on."""
+
+    def __init__(self, program: Program, case: Case, key: Key, chunk: int) -> None:
+        self._program, self._case, self._chunk = program, case, chunk
+        self._seed = seed_words(key, case.row)
+        self._observed = case.codes >= 0
+        needed = _with_ancestors(program, program.wanted | self._observed)
+        drawn = needed if program.rejects else needed & ~self._observed
+        self._draw_steps = kernel.steps_where(take(drawn, program.draws.variable))
+        owner = program.factor_owner
+        counts = jnp.where(
+            take(self._observed, owner), program.counts_if_observed, program.counts_if_drawn
+        )
+        self._factor_steps = kernel.steps_where(take(needed, owner) & counts)
+        self._draws, self._factors = _with_likelihoods(program, case.log_likelihoods)
+
+    def blank_states(self) -> Array:
+        """A chunk with the observed variables filled in. `draw` reuses it for every chunk."""
+        codes = jnp.maximum(self._case.codes, 0).astype(self._program.state_dtype)
+        return jnp.broadcast_to(codes[:, None], (len(codes), self._chunk))
+
+    def draw(self, states: Array, first: Array, stop: Array) -> tuple[Array, Array]:
+        """The chunk that starts at draw `first`, and its log weights: -inf from draw `stop` on."""
+        states = kernel.draw(self._draws, self._draw_steps, self._seed, first, states)
+        log_weights = kernel.weigh(self._factors, self._factor_steps, states)
+        if self._program.rejects:
+            log_weights = jnp.where(
+                self._accepts(states, log_weights, first), jnp.zeros_like(log_weights), -np.inf
+            )
+        in_range = lax.iota(jnp.int32, self._chunk) < stop - first
+        return states, jnp.where(in_range, log_weights + self._case.log_scale, -np.inf)
+
+    def _accepts(self, states: Array, log_likelihoods: Array, first: Array) -> Array:
+        codes = self._case.codes.astype(states.dtype)[:, None]
+        agrees = ((states == codes) | (codes < 0)).all(axis=0)
+        if self._case.log_likelihoods.size == 0:
+            return agrees
+        uniforms = uniform_integers(self._seed, len(states), first, self._chunk)  # a spare stream
+        bounds = jnp.round(jnp.exp(log_likelihoods) * 2.0**UNIFORM_BITS).astype(jnp.uint32)
+        return agrees & (uniforms.astype(jnp.uint32) < bounds.reshape(uniforms.shape)).reshape(-1)
+
+
+def for_each_case(
+    run: Callable[..., Any], program: Program, cases: Case, key: Key, *shared: Any
+) -> Any:
+    """`run(program, case, key, *shared)` for each case of a batch, one after another.
+
+    A user's `vmap` becomes a loop too. One case already fills the vector units, and loops whose
+    lengths differ between cases would otherwise copy the whole chunk at every step.
+    """
+    in_axes = (None, 0, None, *[None] * len(shared))
+    looped = jax.custom_batching.sequential_vmap(run)
+    return over_cases(looped, cases.row.ndim, in_axes)(program, cases, key, *shared)
+
+
+def _with_ancestors(program: Program, needed: Array) -> Array:
+    def mark_parents(needed: Array, variable: Array) -> tuple[Array, None]:
+        return needed.at[take(program.parents, variable)].max(take(needed, variable)), None
+
+    return lax.scan(mark_parents, needed, program.children_first)[0]
+
+
+def _with_likelihoods(
+    program: Program, log_likelihoods: Array
+) -> tuple[kernel.Draws, kernel.Factors]:
+    """Draw each soft variable from P(x | parents) L(x), rescaled; the row's sum is its weight."""
+    cuts, log_sums = [program.draws.thresholds], []
+    for log_rows, likelihood_start in program.tilts:
+        tilted = log_rows + take(
+            log_likelihoods, likelihood_start[:, None] + jnp.arange(log_rows.shape[1])
+        )
+        log_sums.append(jax.nn.logsumexp(tilted, axis=1))
+        is_empty = (log_sums[-1] == -np.inf)[:, None]
+        cuts.append(thresholds(jax.nn.softmax(jnp.where(is_empty, log_rows, tilted))))
+    log_values = flattened([program.factors.log_values, log_likelihoods, *log_sums])
+    return program.draws._replace(thresholds=flattened(cuts)), program.factors._replace(
+        log_values=log_values
+    )

@@ -1,0 +1,168 @@
+"""The samplers that keep their draws."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbn.core.arrays import Array, Key
+from jaxbn.core.errors import JaxbnError, whole_number
+from jaxbn.core.status import Status
+from jaxbn.core.weights import WeightSummary, summarise
+from jaxbn.model.network import Network
+from jaxbn.model.observations import EvidenceLike
+from jaxbn.proposals.tables import ProposalLike
+from jaxbn.sampling.job import Job, prepare
+from jaxbn.sampling.keep import Accepted, accepted_draws, weighted_draws
+from jaxbn.sampling.kernel import MAX_SAMPLES, PATIENCE
+from jaxbn.sampling.reporting import report
+from jaxbn.sampling.sampler import Case
+from jaxbn.sampling.samples import MAX_KEPT_STATES, Samples
+
+_TRIES_PER_DRAW = 1000
+
+
+def forward_sample(key: Key, network: Network, *, num_samples: int) -> Samples:
+    """Independent draws from the network's joint distribution, each variable after its parents."""
+    return _weighted(prepare(key, network, None), num_samples, weighted=False)
+
+
+def likelihood_weighting(
+    key: Key, network: Network, evidence: EvidenceLike = None, *, num_samples: int
+) -> Samples:
+    """Clamp the evidence, draw the rest, and weight each draw by prod P(e | parents).
+
+    This is `importance_sample` from `mutilated(network, evidence)`.
+
+    >>> import jax, jaxbn
+    >>> net = jaxbn.example("fire_alarm")
+    >>> draws = likelihood_weighting(jax.random.key(0), net, {"smoke": "yes"}, num_samples=10**6)
+    >>> fire, stderr = draws.probability({"fire": "yes"})
+    >>> bool(abs(fire - 0.47619) < 4 * stderr)
+    True
+    """
+    return importance_sample(key, network, evidence, {}, num_samples=num_samples)
+
+
+def importance_sample(
+    key: Key, network: Network, evidence: EvidenceLike, proposal: ProposalLike, *, num_samples: int
+) -> Samples:
+    """Draw from `proposal`, and weight each draw by P(x, e) / Q(x).
+
+    `proposal` maps any of the variables to a `Table` for Q(variable | parents), or is a `Network`.
+    Its parents may be any variables, so long as no cycle forms among those drawn. Variables that
+    it leaves out are drawn as in likelihood weighting, and observed ones are always clamped. A
+    proposal that cannot draw something that the posterior allows is refused.
+    """
+    return _weighted(prepare(key, network, evidence, proposal), num_samples, weighted=True)
+
+
+def rejection_sample(
+    key: Key,
+    network: Network,
+    evidence: EvidenceLike = None,
+    *,
+    num_samples: int,
+    max_tries: int | None = None,
+) -> Samples:
+    """Exact posterior draws: the first `num_samples` forward draws that agree with the evidence.
+
+    Under likelihood evidence, a draw is accepted with chance L(x) / max L. If `max_tries` run out,
+    the slots left have a log weight of -inf and the status is UNRELIABLE. The default is a thousand
+    tries a draw and at least a million, giving up if the first million all fail.
+    """
+    job = prepare(key, network, evidence, rejects=True)
+    count = _checked_count(job, num_samples)
+    tries, patience = rejection_limits(count, max_tries)
+    accepted = accepted_draws(job.program, job.cases, job.key, tries, patience, count=count)
+    log_weights, log_evidence, stderr, rate, status = _rejection_figures(accepted, job.cases)
+    if job.eager:
+        report(
+            status,
+            accepted.filled,
+            accepted.tries,
+            unreliable=shortfall(count, accepted.filled, tries),
+        )
+    return Samples(
+        log_weights,
+        log_evidence,
+        stderr,
+        status,
+        rate,
+        accepted.states,
+        None,
+        job.evidence._domain,
+        False,
+    )
+
+
+def rejection_limits(count: int, max_tries: int | None) -> tuple[np.int32, np.int32]:
+    """The most tries in all, and the most before the first acceptance."""
+    if max_tries is None:
+        return np.int32(min(max(_TRIES_PER_DRAW * count, PATIENCE), MAX_SAMPLES)), np.int32(
+            PATIENCE
+        )
+    tries = np.int32(whole_number("max_tries", max_tries, most=MAX_SAMPLES))
+    return tries, tries
+
+
+def shortfall(count: int, filled: Array, tries: Array) -> str:
+    return (
+        f"only {int(np.min(filled)):,} of {count:,} draws were accepted in {int(tries):,} tries. "
+        "Allow more tries, or use likelihood weighting."
+    )
+
+
+def _weighted(job: Job, num_samples: int, *, weighted: bool) -> Samples:
+    count = _checked_count(job, num_samples)
+    states, log_weights = weighted_draws(job.program, job.cases, job.key, np.int32(0), count=count)
+    log_evidence, stderr, ess, status = _weight_figures(log_weights, weighted)
+    if job.eager:
+        report(status, ess, count)
+    return Samples(
+        log_weights,
+        log_evidence,
+        stderr,
+        status,
+        None,
+        states,
+        None,
+        job.evidence._domain,
+        weighted,
+    )
+
+
+@jax.jit
+def _weight_figures(log_weights: Array, weighted: Array) -> tuple[Array, ...]:
+    summary, _ = summarise(log_weights)
+    status = summary.status()
+    # Forward draws are exact, however few they are.
+    status = jnp.where(~weighted & (status == Status.UNRELIABLE), Status.OK.value, status)
+    return summary.log_mean, summary.log_mean_stderr, summary.ess, status
+
+
+@jax.jit
+def _rejection_figures(accepted: Accepted, cases: Case) -> tuple[Array, ...]:
+    count, hits = accepted.states.shape[-1], accepted.filled.astype(cases.log_scale.dtype)
+    hits = jnp.where(cases.valid, hits, np.nan)
+    summary = WeightSummary(accepted.tries, cases.log_scale, hits, hits)
+    status = summary.status()
+    by_fill = jnp.where(hits < count, Status.UNRELIABLE.value, Status.OK.value)
+    status = jnp.where(status <= Status.UNRELIABLE, by_fill, status)
+    log_weights = (
+        jnp.where(jnp.arange(count) < accepted.filled[..., None], 0, -np.inf) + 0 * hits[..., None]
+    )
+    log_evidence = jnp.where(cases.valid, summary.log_mean, np.nan)
+    return log_weights, log_evidence, summary.log_mean_stderr, hits / accepted.tries, status
+
+
+def _checked_count(job: Job, num_samples: int) -> int:
+    count = whole_number("num_samples", num_samples, most=MAX_SAMPLES)
+    size = count * math.prod(job.evidence.codes.shape)
+    if size > MAX_KEPT_STATES:
+        raise JaxbnError(
+            f"Keeping these draws takes {size:,} states, over the limit of {MAX_KEPT_STATES:,}. "
+            "Use jaxbn.query, which keeps only the answer, or draw in several calls."
+        )
+    return count

@@ -1,0 +1,249 @@
+"""`Samples`: kept draws, and the estimates that they give."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbn.core.arrays import Array, Key, is_traced, over_cases
+from jaxbn.core.errors import JaxbnError, NoWeightError, quoted, whole_number
+from jaxbn.core.estimates import Weighting, mean_of, shares_of, weighting
+from jaxbn.core.random_bits import checked_key
+from jaxbn.core.resampling import check_scheme, resample_indices
+from jaxbn.core.weights import Estimate
+from jaxbn.model.domain import Domain, Label
+from jaxbn.model.evidence import Evidence, state_weights
+from jaxbn.model.observations import as_evidence
+
+MAX_KEPT_STATES = 2**32
+MAX_JOINT_STATES = 2**24
+
+Event: TypeAlias = Mapping[str, Any] | Callable[["Samples"], Array]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Samples:
+    """Weighted draws of every variable. Every estimate made here uses the weights.
+
+    From a batch of evidence or from `vmap`, every array has the batch's leading axes.
+
+    Attributes:
+        log_weights: log P(x, e) - log Q(x) for each draw; 0 for equally weighted draws.
+        log_evidence: the log of the estimate of P(e).
+        log_evidence_stderr: its standard error.
+        status: a `Status` code.
+        acceptance_rate: accepted draws over tries, from rejection sampling; otherwise None.
+    """
+
+    log_weights: jax.Array
+    log_evidence: jax.Array
+    log_evidence_stderr: jax.Array
+    status: jax.Array
+    acceptance_rate: jax.Array | None
+    _states: jax.Array  # [..., variables, draws]
+    _inherited: jax.Array | None  # see `core.estimates.weighting`
+    _domain: Domain = field(metadata={"static": True})
+    _weighted: bool = field(metadata={"static": True})
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return self._domain.variables
+
+    @property
+    def num_samples(self) -> int:
+        return self.log_weights.shape[-1]
+
+    @property
+    def weights(self) -> jax.Array:
+        """The weights, scaled to sum to one."""
+        return self._weighting().weights
+
+    @property
+    def ess(self) -> jax.Array:
+        """The effective sample size: how many independent, equal draws these are worth."""
+        return self._weighting().ess
+
+    def __getitem__(self, name: str) -> jax.Array:
+        """A variable's state position in each draw."""
+        return self._states[..., self._domain.index(name), :].astype(jnp.int32)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._domain
+
+    __iter__ = None
+
+    def states(self, name: str) -> tuple[Label, ...]:
+        return self._domain.states[self._domain.index(name)]
+
+    def labels(self, name: str) -> Array:
+        """A variable's state label in each draw. Labels that are text cannot be traced."""
+        states, positions = self.states(name), self[name]
+        if not any(isinstance(state, str) for state in states):
+            return jnp.asarray(states)[positions]
+        if is_traced(positions):
+            raise JaxbnError(f"The labels of {quoted(name)} are text, which cannot be traced.")
+        return np.array(states, dtype=object)[np.asarray(positions)]
+
+    def as_evidence(self) -> Evidence:
+        """The draws as a batch of full assignments, as `Network.log_prob` takes them."""
+        return Evidence(jnp.swapaxes(self._states, -1, -2).astype(jnp.int32), {}, self._domain)
+
+    def marginal(self, name: str, *others: str) -> Estimate:
+        """The distribution of one variable, or the joint one of several, with an axis for each."""
+        names = (name, *others)
+        shape = tuple(len(self.states(name)) for name in names)
+        size = whole_number("The number of joint states", math.prod(shape), most=MAX_JOINT_STATES)
+        cells = self[name]
+        for other, other_size in zip(others, shape[1:], strict=True):
+            cells = cells * other_size + self[other]
+        flat = shares_of(cells, self._weighting(), size)
+        return Estimate(*(part.reshape((*part.shape[:-1], *shape)) for part in flat))
+
+    def marginals(self) -> dict[str, Estimate]:
+        """Every variable's distribution."""
+        return {name: self.marginal(name) for name in self.variables}
+
+    def probability(self, event: Event, *, given: Event | None = None) -> Estimate:
+        """P(event | given, evidence).
+
+        An event maps names to a state or a set of states, all of which must hold. Or it is a
+        function of these draws that gives a bool for each.
+        """
+        draws = self
+        if given is not None:
+            kept = jnp.where(self._holds(given), self.log_weights, -np.inf)
+            if kept.ndim == 1 and not is_traced(kept) and kept.max() == -np.inf:
+                raise NoWeightError(
+                    f"No draw with any weight satisfies the condition {quoted(given)}. "
+                    "Draw more, or sample with the condition as evidence."
+                )
+            draws = dataclasses.replace(self, log_weights=kept)
+        both = shares_of(self._holds(event).astype(jnp.int32), draws._weighting(), 2)
+        return Estimate(both.value[..., 1], both.stderr[..., 1])
+
+    def expectation(
+        self, function: Callable[["Samples"], Array], *, normalized: bool = True
+    ) -> Estimate:
+        """The posterior mean of `function`, which takes these draws and gives a value for each.
+
+        The normalised estimate is sum w f / sum w: consistent, with a bias of order 1 / draws.
+        The unnormalised one is mean(w f): unbiased for P(e) E[f | e], so for E[f] with no evidence.
+        Values may be arrays, with the draws' axis first.
+        """
+        values = self._evaluate(function)
+        if normalized:
+            return mean_of(values, self._weighting())
+        return mean_of(
+            values, self._weighting(), Estimate(self.log_evidence, self.log_evidence_stderr)
+        )
+
+    def resample(
+        self, key: Key, *, num_samples: int | None = None, scheme: str = "multinomial"
+    ) -> "Samples":
+        """Sampling-importance-resampling: equally weighted draws, copied in proportion to weight.
+
+        `scheme` is "multinomial", "stratified", "systematic" or "residual". Copies add no
+        information, so the result's `ess` and error bars include the error of these draws.
+        """
+        check_scheme(scheme)
+        count = self.num_samples if num_samples is None else num_samples
+        count = whole_number(
+            "num_samples", count, most=MAX_KEPT_STATES // max(len(self._domain), 4)
+        )
+        states, log_weights, inherited = _resampled(
+            checked_key(key), self._states, self._weighting(), count, scheme
+        )
+        return dataclasses.replace(
+            self, log_weights=log_weights, _states=states, _inherited=inherited, _weighted=False
+        )
+
+    def to_frame(self) -> Any:
+        """A pandas data frame with a row per draw and a categorical column of labels per variable.
+
+        Weighted draws also get the columns `_weight`, which sums to one, and `_log_weight`.
+        """
+        try:
+            import pandas as pd
+        except ImportError:
+            raise JaxbnError(
+                "to_frame needs pandas: install it, or jaxbn's 'pandas' extra."
+            ) from None
+        if is_traced(self) or self.log_weights.ndim > 1:
+            raise JaxbnError(
+                "to_frame takes one case's draws, outside jit. "
+                "Pick a case of a batch with jax.tree.map(lambda x: x[row], draws)."
+            )
+        log_weights = np.asarray(self.log_weights)
+        rows = slice(None) if self._weighted else log_weights > -np.inf  # rejection may leave slots
+        columns = {
+            name: pd.Categorical.from_codes(codes[rows], self.states(name))
+            for name, codes in zip(self.variables, np.asarray(self._states), strict=True)
+        }
+        if self._weighted:
+            columns[self._domain.unused_name("_weight")] = np.asarray(self.weights)
+            columns[self._domain.unused_name("_log_weight")] = log_weights
+        return pd.DataFrame(columns)
+
+    def __repr__(self) -> str:
+        return f"Samples({len(self._domain)} variables, shape={np.shape(self.log_weights)})"
+
+    def _weighting(self) -> Weighting:
+        return weighting(self.log_weights, self._inherited)
+
+    def _evaluate(self, function: Callable[["Samples"], Array]) -> Array:
+        if not callable(function):
+            raise JaxbnError(f"Expected a function of the draws, not {quoted(function)}.")
+        values, shape = jnp.asarray(function(self)), self.log_weights.shape
+        if values.ndim == 0:
+            return jnp.broadcast_to(values, shape)
+        if values.shape[: len(shape)] != shape:
+            raise JaxbnError(
+                f"The function must give a value for each draw, so a shape that starts with "
+                f"{shape}, not {values.shape}."
+            )
+        return values
+
+    def _holds(self, event: Event) -> Array:
+        if not isinstance(event, Mapping):
+            holds = self._evaluate(event)
+            if holds.dtype != bool or holds.shape != self.log_weights.shape:
+                raise JaxbnError(
+                    "An event must give one bool for each draw. For numbers, use expectation."
+                )
+            return holds
+        holds, as_arrays = jnp.ones(self.log_weights.shape, bool), as_evidence(self._domain, event)
+        for name, value in event.items():
+            allowed = state_weights(as_arrays, self._domain.index(name))
+            if value is None or (not is_traced(allowed) and not np.isin(allowed, (0, 1)).all()):
+                raise JaxbnError(
+                    f"An event gives {quoted(name)} a state or a set, not {quoted(value)}."
+                )
+            holds = holds & jnp.asarray(allowed > 0)[self[name]]
+        return holds
+
+
+@functools.partial(jax.jit, static_argnames=("count", "scheme"))
+def _resampled(
+    key: Key, states: Array, source: Weighting, count: int, scheme: str
+) -> tuple[Array, Array, Array]:
+    def one_case(key: Key, states: Array, source: Weighting) -> tuple[Array, Array, Array]:
+        indices = resample_indices(key, source.weights, count, scheme)
+        # Where no draw had weight, neither does any copy.
+        log_weight = jnp.where(source.ess > 0, 0, jnp.log(source.ess))
+        return (
+            states[:, indices],
+            jnp.full(count, log_weight),
+            (source.squares / source.weights)[indices],
+        )
+
+    batch_shape = source.ess.shape
+    return over_cases(one_case, len(batch_shape))(
+        jax.random.split(key, batch_shape), states, source
+    )
