@@ -45,7 +45,8 @@ def shares_of(cells: Array, source: Weighting, size: int) -> Estimate:
         runs = jnp.zeros((-(-len(cells) // run), size, 2), source.weights.dtype)
         powers = jnp.stack([source.weights, source.squares], axis=-1)
         inside = runs.at[jnp.arange(len(cells)) // run, cells].add(powers).sum(axis=0)
-        return proportion(*inside.T, *inside.sum(axis=0), source.largest)
+        total, total_square = inside.sum(axis=0)
+        return proportion(inside[:, 0], inside[:, 1], total, total_square, source.largest)
 
     return over_cases(one_case, source.ess.ndim)(cells, source)
 

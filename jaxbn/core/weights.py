@@ -79,7 +79,9 @@ def summarise(log_weights: Array, count: Array = None) -> tuple[WeightSummary, A
     shift = jnp.max(log_weights, axis=-1)
     weights = relative_weights(log_weights, shift[..., None])
     count = jnp.full(shift.shape, log_weights.shape[-1] if count is None else count, jnp.int32)
-    return WeightSummary(count, shift, weights.sum(axis=-1), (weights**2).sum(axis=-1)), weights
+    # Looked for directly: on the CPU, XLA's max can skip a NaN, and a fused exp can turn it into 0.
+    total = jnp.where((log_weights < np.inf).all(axis=-1), weights.sum(axis=-1), np.nan)
+    return WeightSummary(count, shift, total, (weights**2).sum(axis=-1)), weights
 
 
 def no_weights(dtype: np.dtype) -> WeightSummary:
@@ -113,5 +115,7 @@ def proportion(
     spread = (
         inside_square * (1 - share) ** 2 + xp.maximum(total_square - inside_square, 0) * share**2
     )
-    unseen = UNSEEN_DRAWS * ratio(largest, total)
-    return Estimate(share, xp.sqrt(ratio(spread, total**2) + unseen**2))
+    stderr = xp.sqrt(ratio(spread, total**2))
+    # An undercounted state also has too small a variance. As in Wilson's interval, widen for that.
+    skew = 2 * stderr * xp.abs(1 - 2 * share) * UNSEEN_DRAWS * ratio(total_square, total**2)
+    return Estimate(share, xp.sqrt(stderr**2 + skew + (UNSEEN_DRAWS * ratio(largest, total)) ** 2))

@@ -21,6 +21,9 @@ _PROPERTY = re.compile(rf'(?:{_STRING}|[^;\n])*+\s*+;|[^;"\n]*+"[^"]*+"\s*+;')
 _STATE_COUNT = re.compile(r"\s*+(?:\[\s*+(\d{1,9})\s*+\])?\s*+")
 # Nearly all of a large file is rows like this one, so they skip the general scanner.
 _PLAIN_ROW = re.compile(r'\s*+\(([^()"/;{}]*+)\)([^()"/;{}]*+);')
+_ROW = re.compile(
+    rf"((?:{_STRING}|\([^()]*+\)|[^)])*+)\)(.*)", re.DOTALL
+)  # labels may nest: low(1)
 _NAME = re.compile(r'"([^"\n]*+)"|([^\s,]++)')
 _COMMA_SEPARATED = re.compile(rf"(?:{_STRING}|[^,])++")
 _TO_PUNCTUATION = re.compile(rf'(?:[^"/{{}};]++|{_STRING}|{_COMMENT}|/(?!\*)|")*+', re.DOTALL)
@@ -190,10 +193,10 @@ def _probability(scanner: _Scanner) -> Probability:
         if word == "}":
             return block
         if word == "(":
-            labels, closed, numbers = scanner.text_before(";").rpartition(")")
-            if not closed:
+            row = _ROW.fullmatch(scanner.text_before(";"))
+            if row is None:
                 raise BifError(start, "This row's '(' is never closed.")
-            block.rows.append(Entry(start, labels, numbers))
+            block.rows.append(Entry(start, row[1], row[2]))
         elif word in ("table", "default"):
             if getattr(block, word) is not None:
                 raise BifError(start, f"The block for {quoted(block.head)} has a second '{word}'.")

@@ -24,7 +24,7 @@ def covers_support(network: Network, evidence: Evidence, proposal: ProposalTable
 
 
 def check_support(network: Network, evidence: Evidence, proposal: ProposalTables) -> None:
-    """Raise if the proposal misses part of the support of one case, whose values are known."""
+    """Raise if the proposal misses part of the support of one case of known values."""
     domain = structure_of(network).domain
     for scope, gaps in _gaps(network, evidence, proposal):
         if gaps.any():
@@ -32,7 +32,7 @@ def check_support(network: Network, evidence: Evidence, proposal: ProposalTables
             given = f" given {domain.describe(scope[:-1], where)}" if where else ""
             raise JaxbnError(
                 f"The proposal misses part of the target's support: it never draws "
-                f"{domain.describe(scope[-1:], [state])}{given}, which the network and the evidence "
+                f"{domain.describe(scope[-1:], [state])}{given}, which the network and evidence "
                 f"allow. Give that state of {quoted(domain.variables[scope[-1]])} some probability."
             )
 

@@ -201,8 +201,6 @@ class Samples:
         if not callable(function):
             raise JaxbnError(f"Expected a function of the draws, not {quoted(function)}.")
         values, shape = jnp.asarray(function(self)), self.log_weights.shape
-        if values.ndim == 0:
-            return jnp.broadcast_to(values, shape)
         if values.shape[: len(shape)] != shape:
             raise JaxbnError(
                 f"The function must give a value for each draw, so a shape that starts with "

@@ -1,0 +1,184 @@
+"""Likelihood weighting beside pgmpy, pyAgrum and a C loop: five observed leaves, all marginals.
+
+Every contender's marginals are checked against the exact ones, to show that the work is the same.
+"""
+
+import ctypes
+import graphlib
+import json
+import logging
+import subprocess
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import common
+import jax
+import numpy as np
+
+import jaxbn
+
+NETWORKS = ("alarm", "hepar2", "andes", "pathfinder", "pigs", "link", "munin")
+
+Marginals = dict[str, np.ndarray]
+Runner = Callable[[int], tuple[int, Marginals]]  # draws asked for -> draws made, and the answer
+
+
+def with_jaxbn(name: str, evidence: dict[str, str], *, jit: bool = False) -> Runner:
+    net, key = jaxbn.load(common.network_path(name)), jax.random.key(0)
+
+    def query(key: jax.Array, net: jaxbn.Network, count: int) -> jaxbn.Posterior:
+        return jaxbn.query(key, net, evidence, method="likelihood_weighting", num_samples=count)
+
+    call: Any = jax.jit(query, static_argnums=2) if jit else query
+    return lambda count: (count, jax.block_until_ready(call(key, net, count)))
+
+
+def with_c(name: str, evidence: dict[str, str]) -> Runner:
+    with tempfile.TemporaryDirectory() as folder:
+        source, built = Path(__file__).with_suffix(".c"), f"{folder}/baseline.so"
+        subprocess.run(
+            ["cc", "-O3", "-march=native", "-shared", "-fPIC", source, "-o", built], check=True
+        )
+        library = ctypes.CDLL(built)
+    net = jaxbn.load(common.network_path(name))
+    order = list(
+        graphlib.TopologicalSorter({v: net.parents(v) for v in net.variables}).static_order()
+    )
+    tables = [np.ascontiguousarray(net.table(v), np.float32) for v in order]
+    sizes = [table.shape[-1] for table in tables]
+    starts = np.cumsum([0, *sizes])
+    arrays = [
+        np.int32(sizes),
+        np.int32([net.states(v).index(evidence[v]) if v in evidence else -1 for v in order]),
+        np.int32(np.cumsum([0, *(table.ndim - 1 for table in tables)])),
+        np.int32([order.index(parent) for v in order for parent in net.parents(v)]),
+        np.int32([stride // 4 for table in tables for stride in table.strides[:-1]]),
+        np.int32(np.cumsum([0, *(table.size for table in tables)])),
+        np.concatenate([table.ravel() for table in tables]),
+        np.concatenate([table.cumsum(axis=-1).ravel() for table in tables]),
+        np.int32(starts),
+    ]
+
+    def run(count: int) -> tuple[int, Marginals]:
+        tally = np.zeros(starts[-1])
+        pointers = [ctypes.c_void_p(array.ctypes.data) for array in (*arrays, tally)]
+        library.likelihood_weighting(ctypes.c_long(count), len(order), *pointers)
+        return count, dict(
+            zip(order, np.split(tally / tally[: sizes[0]].sum(), starts[1:-1]), strict=True)
+        )
+
+    return run
+
+
+def pgmpy_sampler(name: str) -> Any:
+    from pgmpy.readwrite import BIFReader
+    from pgmpy.sampling import BayesianModelSampling
+
+    logging.getLogger("pgmpy").setLevel(logging.ERROR)
+    return BayesianModelSampling(BIFReader(common.unzipped(name)).get_model())
+
+
+def with_pgmpy(name: str, evidence: dict[str, str]) -> Runner:
+    sampler = pgmpy_sampler(name)
+    states = sampler.model.states
+
+    def run(count: int) -> tuple[int, Marginals]:
+        frame = sampler.likelihood_weighted_sample(
+            list(evidence.items()), count, seed=0, show_progress=False, n_jobs=1
+        )
+        weights = frame["_weight"] / frame["_weight"].sum()
+        return count, {
+            v: weights.groupby(frame[v]).sum().reindex(states[v], fill_value=0).to_numpy()
+            for v in states
+        }
+
+    return run
+
+
+def with_pyagrum(name: str, evidence: dict[str, str]) -> Runner:
+    import pyagrum
+
+    net = pyagrum.loadBN(common.unzipped(name))
+
+    def run(count: int) -> tuple[int, Marginals]:
+        engine = pyagrum.WeightedSampling(net)
+        engine.setEvidence(evidence)
+        engine.setEpsilon(1e-300)
+        engine.setMinEpsilonRate(1e-300)
+        engine.setMaxIter(count)
+        engine.makeInference()
+        return engine.nbrIterations(), {v: engine.posterior(v).toarray() for v in net.names()}
+
+    return run
+
+
+def speeds(name: str) -> tuple[list[float], list[float]]:
+    """Millions of node draws a second, and the worst error of a marginal, for each contender."""
+    case = common.cases(name)["light"]
+    evidence, nodes = case["evidence"], len(case["marginals"]) + len(case["evidence"])
+    contenders = [  # pgmpy gets enough draws to spread its cost for each variable
+        (with_jaxbn(name, evidence), 5 * 10**8 // nodes),
+        (with_jaxbn(name, evidence, jit=True), 2 * 10**8 // nodes),
+        (with_c(name, evidence), 10**8 // nodes),
+        (with_pgmpy(name, evidence), max(20_000, 4 * 10**6 // nodes)),
+        (with_pyagrum(name, evidence), max(50, 2 * 10**5 // nodes)),
+    ]
+    rates, errors = [0.0] * len(contenders), [0.0] * len(contenders)
+    for repeat in range(3):  # in turns, so that a noisy spell touches them all; the best counts
+        for index, (run, count) in enumerate(contenders[: 3 if repeat == 0 else None]):
+            seconds, (made, marginals) = common.timed(lambda run=run, count=count: run(count))
+            rates[index] = max(rates[index], made * nodes / seconds / 1e6)
+            errors[index] = common.worst_error(marginals, case["marginals"])
+    return rates, errors
+
+
+def fresh_call(name: str, count: int) -> dict[str, float]:
+    run = with_jaxbn(name, common.cases(name)["light"]["evidence"])
+    first, second = (common.timed(lambda: run(n))[0] for n in (count, min(count, 10_000)))
+    return {"first": first, "second": second, "megabytes": common.peak_megabytes()}
+
+
+def main() -> None:
+    import pyagrum
+
+    common.print_machine("pgmpy", "pyagrum")
+    results = {name: speeds(name) for name in NETWORKS}
+    names = ["jaxbn", "jaxbn in jit", "C", "pgmpy", "pyAgrum"]
+    rows = [
+        [*rates, rates[0] / max(rates[3:]), rates[0] / rates[2]] for rates, _ in results.values()
+    ]
+    rows.append(np.exp(np.log(rows).mean(axis=0)).tolist())
+    labelled = ([name, *row] for name, row in zip([*NETWORKS, "geometric mean"], rows, strict=True))
+    common.print_table(["M node draws/s", *names, "vs faster peer", "vs C"], labelled)
+    common.print_table(
+        ["worst error", *names], ([name, *errors] for name, (_, errors) in results.items())
+    )
+
+    def first_call(name: str) -> list[object]:
+        calls = [common.in_new_process(__file__, name, 10_000) for _ in range(3)]
+        return [name, *(min(call[which] for call in calls) for which in ("first", "second"))]
+
+    common.print_table(
+        ["10,000 draws", "first call, s", "second call, s"], map(first_call, NETWORKS)
+    )
+    memory = (
+        [f"{n:,}", common.in_new_process(__file__, "munin", n)["megabytes"]] for n in (10**6, 10**7)
+    )
+    common.print_table(["munin draws", "peak MB"], memory)
+    plain = common.unzipped("munin")
+    loads = [
+        common.best_time(lambda load=load: load(plain)) for load in (jaxbn.load, pyagrum.loadBN)
+    ]
+    common.print_table(["loading munin", "jaxbn", "pyAgrum"], [["seconds", *loads]])
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    if len(sys.argv) > 1:
+        print(json.dumps(fresh_call(sys.argv[1], int(sys.argv[2]))))
+    else:
+        main()

@@ -1,0 +1,57 @@
+import os
+import tempfile
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import HealthCheck, settings
+
+import jaxbn
+from tests import models
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _private_cache():
+    """Keeps the command line's compilation cache out of the user's home."""
+    with tempfile.TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", folder)
+        yield
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _release_compiled_code():
+    """A process can map only so many compiled programs."""
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture
+def key():
+    return jax.random.key(0)
+
+
+@pytest.fixture
+def fire():
+    return jaxbn.example("fire_alarm")
+
+
+@pytest.fixture
+def r():
+    return models.cause_and_effect()
+
+
+@pytest.fixture(scope="session")
+def corpus():
+    folder = Path(os.environ.get("JAXBN_CORPUS", Path(__file__).parents[2] / "shared" / "corpus"))
+    if not folder.is_dir():
+        pytest.skip("the corpus of other people's files is absent; set JAXBN_CORPUS to its folder")
+    return folder
