@@ -77,9 +77,7 @@ def peak_megabytes() -> float:
 
 def print_machine(*packages: str) -> None:
     versions = ", ".join(f"{name} {version(name)}" for name in ("jax", *packages))
-    print(
-        f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {versions}\n"
-    )
+    print(f"{os.cpu_count()} cores, Python {platform.python_version()}, {versions}\n")
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

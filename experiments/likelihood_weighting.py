@@ -138,7 +138,7 @@ def speeds(name: str) -> tuple[list[float], list[float]]:
 
 def fresh_call(name: str, count: int) -> dict[str, float]:
     run = with_jaxbn(name, common.cases(name)["light"]["evidence"])
-    first, second = (common.timed(lambda: run(n))[0] for n in (count, min(count, 10_000)))
+    first, second = (common.timed(lambda n=n: run(n))[0] for n in (count, min(count, 10_000)))
     return {"first": first, "second": second, "megabytes": common.peak_megabytes()}
 
 

@@ -116,7 +116,9 @@ def _probs(family: Sequence[Variable], block: Probability) -> np.ndarray:
     probs = np.empty((num_rows, size))
     if block.default is not None:
         probs[:] = _numbers(block.default, size, child)
-    elif len(rows) < num_rows:
+    if rows:
+        probs[list(rows)] = [_numbers(entry, size, child) for entry in rows.values()]
+    if block.default is None and len(rows) < num_rows:
         absent = np.unravel_index(next(i for i in range(num_rows) if i not in rows), shape[:-1])
         given = ", ".join(
             f"{parent.name}={quoted(parent.states[i])}"
@@ -124,8 +126,6 @@ def _probs(family: Sequence[Variable], block: Probability) -> np.ndarray:
         )
         what = f"row for {given}" if parents else "probabilities"
         raise BifError(block.position, f"{quoted(child.name)} has no {what}.")
-    if rows:
-        probs[list(rows)] = [_numbers(entry, size, child) for entry in rows.values()]
     return probs.reshape(shape)
 
 
