@@ -12,9 +12,14 @@ from jaxbn.core.weights import Estimate
 from jaxbn.formats.load import load
 from jaxbn.model.evidence import Evidence
 from jaxbn.model.examples import example
+from jaxbn.model.markov import MarkovNetwork
 from jaxbn.model.network import Network
 from jaxbn.model.table import Table
+from jaxbn.proposals.elimination import exact_proposal, mini_bucket_proposal
+from jaxbn.proposals.epis import epis_bn_proposal
 from jaxbn.proposals.mutilated import mutilated
+from jaxbn.proposals.proposal import Proposal
+from jaxbn.sampling.ais_bn import ais_bn_proposal
 from jaxbn.sampling.posterior import Posterior
 from jaxbn.sampling.query import query
 from jaxbn.sampling.samplers import (
@@ -32,13 +37,18 @@ __all__ = [
     "Evidence",
     "JaxbnError",
     "JaxbnWarning",
+    "MarkovNetwork",
     "Network",
     "Posterior",
+    "Proposal",
     "Samples",
     "Status",
     "Table",
+    "ais_bn_proposal",
     "chernoff_error",
     "chernoff_sample_size",
+    "epis_bn_proposal",
+    "exact_proposal",
     "example",
     "forward_sample",
     "hoeffding_error",
@@ -46,6 +56,7 @@ __all__ = [
     "importance_sample",
     "likelihood_weighting",
     "load",
+    "mini_bucket_proposal",
     "mutilated",
     "query",
     "rejection_sample",

@@ -9,8 +9,9 @@ import click
 
 from jaxbn.core.errors import JaxbnError, listed, quoted
 from jaxbn.formats.load import load
+from jaxbn.model.base import structure_of
 from jaxbn.model.examples import EXAMPLES, example
-from jaxbn.model.network import Network, structure_of
+from jaxbn.model.network import Network
 
 
 class _Count(click.ParamType):

@@ -9,6 +9,7 @@ import jax
 from jaxbn.cli import answers, options, terminal
 from jaxbn.core.errors import NoWeightError
 from jaxbn.sampling import query as inference
+from jaxbn.sampling.request import DEFAULT_SAMPLES
 
 
 @click.command()
@@ -28,7 +29,7 @@ from jaxbn.sampling import query as inference
 @click.option(
     "--samples",
     type=options.COUNT,
-    help=f"The number of draws.  [default: {inference.DEFAULT_SAMPLES}]",
+    help=f"The number of draws.  [default: {DEFAULT_SAMPLES}, or what auto needs]",
 )
 @click.option(
     "--target-stderr", type=float, metavar="E", help="Stop once every standard error is at most E."

@@ -12,8 +12,8 @@ from jaxbn.cli import options, terminal
 from jaxbn.core.errors import JaxbnError
 from jaxbn.formats.csv_cells import cell
 from jaxbn.formats.output import atomic_file
+from jaxbn.model.base import structure_of
 from jaxbn.model.domain import Domain
-from jaxbn.model.network import structure_of
 from jaxbn.sampling.pieces import accepted_pieces, weighted_pieces
 
 _CELLS_PER_WRITE = 2**20

@@ -109,3 +109,10 @@ def aligned(array: Array, scope: Sequence[int], target: Sequence[int]) -> Array:
         array.shape[lead + scope.index(variable)] if variable in scope else 1 for variable in target
     ]
     return array.transpose((*range(lead), *axes)).reshape((*array.shape[:lead], *shape))
+
+
+def set_row(array: Array, row: Array, values: Array) -> Array:
+    """`array` with one row replaced, which XLA does in place inside a loop."""
+    return jax.lax.dynamic_update_index_in_dim(
+        array, values.astype(array.dtype), row, 0, allow_negative_indices=False
+    )

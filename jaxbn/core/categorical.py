@@ -21,9 +21,11 @@ def normalised_rows(rows: Array) -> tuple[Array, Array]:
     """Rows rescaled to sum to one, and whether all of them were distributions to begin with."""
     xp = namespace(rows)
     sums = rows.sum(axis=-1, keepdims=True)
-    valid = (xp.abs(sums - 1) <= ROW_SUM_TOLERANCE).all() & (rows >= 0).all()
-    # Rows that are already right stay untouched, so that NumPy and XLA give the same draws.
-    return xp.where(xp.abs(sums - 1) > _ROUNDING, rows / xp.where(sums > 0, sums, 1), rows), valid
+    error = xp.abs(sums - 1)
+    valid = (error <= ROW_SUM_TOLERANCE).all() & (rows >= 0).all()
+    # Rows that are already right stay untouched, so that NumPy and XLA give the same draws. So do
+    # bad rows, which must still look bad at the next check.
+    return rows / xp.where((error > _ROUNDING) & (error <= ROW_SUM_TOLERANCE), sums, 1), valid
 
 
 def thresholds(rows: Array) -> Array:

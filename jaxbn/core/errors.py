@@ -20,6 +20,16 @@ class NoWeightError(JaxbnError):
     """The evidence is impossible, or no draw agreed with it."""
 
 
+class ImpossibleEvidenceError(NoWeightError):
+    """The evidence is proved to have probability zero."""
+
+    def __str__(self) -> str:
+        return (
+            "The evidence is impossible: the network gives it probability zero. Look for "
+            "observations that contradict each other, or for a zero in a table that should be small."
+        )
+
+
 class JaxbnWarning(UserWarning):
     """An answer was given, but there is something to know about it."""
 

@@ -5,10 +5,9 @@ Weights are held relative to the largest, so that log weights of any size are sa
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
-from jaxbn.core.arrays import Array, namespace, safe_log
+from jaxbn.core.arrays import Array, float_dtype, namespace, safe_log
 from jaxbn.core.status import Status
 
 MIN_ESS = 100  # below this, the error bars are themselves too noisy to trust
@@ -47,12 +46,15 @@ class WeightSummary(NamedTuple):
         """By the delta method, the relative standard error of the mean weight."""
         xp = namespace(self)
         variance = xp.maximum(ratio(1.0, self.ess) - ratio(1.0, self.count), 0)
+        rounding = 8 * np.finfo(float_dtype()).eps * xp.where(self.total > 0, self.shift, 0)
+        variance = variance + rounding**2
         is_unweighted = (self.shift == 0) & (self.total == self.count)
         return xp.where(
             is_unweighted, 0.0, xp.sqrt(variance + ratio(UNSEEN_DRAWS, self.total) ** 2)
         )
 
-    def status(self, valid: Array = True) -> Array:
+    def status(self, largest: Array, valid: Array = True) -> Array:
+        """`largest` holds the largest log weights, from `tail.largest`."""
         xp = namespace(self, valid)
         status = xp.where(self.ess < MIN_ESS, Status.UNRELIABLE.value, Status.OK.value)
         status = xp.where(self.total > 0, status, Status.NO_WEIGHT.value)
@@ -76,17 +78,18 @@ def relative_weights(log_weights: Array, shift: Array) -> Array:
 
 def summarise(log_weights: Array, count: Array = None) -> tuple[WeightSummary, Array]:
     """The summary of the last axis, and the relative weights. `count` leaves out any padding."""
-    shift = jnp.max(log_weights, axis=-1)
-    weights = relative_weights(log_weights, shift[..., None])
-    count = jnp.full(shift.shape, log_weights.shape[-1] if count is None else count, jnp.int32)
+    xp = namespace(log_weights)
+    shift = xp.max(log_weights, axis=-1)
+    with np.errstate(invalid="ignore"):
+        weights = relative_weights(log_weights, shift[..., None])
+    count = xp.full(shift.shape, log_weights.shape[-1] if count is None else count, np.int32)
     # Looked for directly: on the CPU, XLA's max can skip a NaN, and a fused exp can turn it into 0.
-    total = jnp.where((log_weights < np.inf).all(axis=-1), weights.sum(axis=-1), np.nan)
+    total = xp.where((log_weights < np.inf).all(axis=-1), weights.sum(axis=-1), np.nan)
     return WeightSummary(count, shift, total, (weights**2).sum(axis=-1)), weights
 
 
 def no_weights(dtype: np.dtype) -> WeightSummary:
-    zero = jnp.zeros((), dtype)
-    return WeightSummary(jnp.int32(0), zero - np.inf, zero, zero)
+    return WeightSummary(np.int32(0), dtype.type(-np.inf), dtype.type(0), dtype.type(0))
 
 
 def merge(first: WeightSummary, second: WeightSummary) -> tuple[WeightSummary, Array, Array]:
@@ -105,16 +108,21 @@ def merge(first: WeightSummary, second: WeightSummary) -> tuple[WeightSummary, A
 def proportion(
     inside: Array, inside_square: Array, total: Array, total_square: Array, largest: Array = 1.0
 ) -> Estimate:
-    """The weighted share of draws in an event, from sums of w and w^2 inside it and over all.
-
-    The variance is the delta method's, sum w^2 (indicator - p)^2 / (sum w)^2, plus the allowance
-    for unseen draws of weight `largest`.
-    """
-    xp = namespace(inside, inside_square, total, total_square)
+    """The weighted share of draws in an event, from sums of w and w^2 inside it and over all."""
     share = ratio(inside, total)
-    spread = (
-        inside_square * (1 - share) ** 2 + xp.maximum(total_square - inside_square, 0) * share**2
-    )
+    outside_square = namespace(total_square, inside_square).maximum(total_square - inside_square, 0)
+    spread = inside_square * (1 - share) ** 2 + outside_square * share**2
+    return with_error(share, spread, total, total_square, largest)
+
+
+def with_error(
+    share: Array, spread: Array, total: Array, total_square: Array, largest: Array = 1.0
+) -> Estimate:
+    """A probability with its standard error, where `spread` is sum w^2 (f - share)^2.
+
+    That is the delta method's, plus the allowance for unseen draws of weight `largest`.
+    """
+    xp = namespace(share, spread, total, total_square)
     stderr = xp.sqrt(ratio(spread, total**2))
     # An undercounted state also has too small a variance. As in Wilson's interval, widen for that.
     skew = 2 * stderr * xp.abs(1 - 2 * share) * UNSEEN_DRAWS * ratio(total_square, total**2)

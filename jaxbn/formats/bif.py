@@ -9,13 +9,10 @@ import numpy as np
 from jaxbn.core.errors import JaxbnError, listed, quoted, suggest
 from jaxbn.formats import bif_syntax
 from jaxbn.formats.bif_syntax import BifError, Entry, Probability, Variable
+from jaxbn.formats.limits import MAX_PARENTS, MAX_TABLE_ENTRIES
 from jaxbn.model.domain import checked_labels
 from jaxbn.model.network import Network
 from jaxbn.model.table import BadRowError, Table
-
-# One `default` line can stand for any number of rows, so file size alone bounds nothing.
-MAX_TABLE_ENTRIES = 2**26  # over all tables
-MAX_PARENTS = 31
 
 _BEFORE_BAR = re.compile(r'(?:"[^"\n]*+"|[^|])*+')
 _DECIMAL_COMMAS = re.compile(r"\s*+(?:\d++(?:,\d++)?(?:,?\s++|$))++")

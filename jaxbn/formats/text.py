@@ -7,8 +7,7 @@ import os
 import zlib
 
 from jaxbn.core.errors import JaxbnError
-
-MAX_FILE_BYTES = 2**28  # after decompression
+from jaxbn.formats.limits import MAX_FILE_BYTES
 
 _GZIP_MAGIC = b"\x1f\x8b"
 _BYTE_ORDER_MARKS = (  # UTF-32 first: its little-endian mark begins with UTF-16's

@@ -29,6 +29,12 @@ def as_number(value: object) -> float | None:
     return None
 
 
+def check_names(names: Iterable[object]) -> None:
+    for name in names:
+        if not isinstance(name, str) or not name:
+            raise JaxbnError(f"A variable's name must be non-empty text, not {quoted(name)}.")
+
+
 def checked_labels(states: Iterable[Label]) -> tuple[Label, ...]:
     """State labels as a tuple, each distinct as a value and as text."""
     if isinstance(states, str | set | frozenset) or not isinstance(states, Iterable):

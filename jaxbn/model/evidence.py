@@ -75,10 +75,10 @@ def check_codes(evidence: Evidence) -> None:
 
 def state_weights(evidence: Evidence, index: int) -> Array:
     """What the evidence on one variable, hard and soft together, multiplies each state by."""
-    domain, xp = evidence._domain, namespace(evidence)
-    code = xp.asarray(evidence.codes)[..., index, None]
+    domain = evidence._domain
+    code = namespace(evidence.codes).asarray(evidence.codes)[..., index, None]
     allowed = (code == UNOBSERVED) | (code == np.arange(domain.sizes[index]))
-    return allowed * xp.asarray(evidence.likelihoods.get(domain.variables[index], 1.0))
+    return allowed * evidence.likelihoods.get(domain.variables[index], 1.0)
 
 
 def allowed_states(evidence: Evidence, scope: Sequence[int]) -> Array:

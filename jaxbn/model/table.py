@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbn.core.arrays import Array, is_traced, read_only
-from jaxbn.core.categorical import ROW_SUM_TOLERANCE
+from jaxbn.core.categorical import ROW_SUM_TOLERANCE, normalised_rows
 from jaxbn.core.errors import JaxbnError, listed, quoted, warn
 from jaxbn.model.domain import MAX_STATES, Domain, Label, checked_labels
 
@@ -116,12 +116,12 @@ def normalised_tables(
 ) -> list[Array]:
     """Check that each row is a distribution, and rescale it to sum to one. Warns at most once.
 
-    Traced arrays pass through: their rows are checked when they are used, giving a status.
+    Traced rows cannot be refused here. They are checked when they are used, giving a status.
     """
     result, rescaled = [], []
     for scope, array in zip(scopes, arrays, strict=True):
         if is_traced(array):
-            result.append(array)
+            result.append(normalised_rows(array)[0])
             continue
         probs = np.asarray(array, dtype=np.float64)
         with np.errstate(invalid="ignore", over="ignore"):

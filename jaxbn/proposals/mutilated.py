@@ -3,11 +3,12 @@
 import numpy as np
 
 from jaxbn.core.arrays import is_traced, namespace
-from jaxbn.core.errors import JaxbnError
-from jaxbn.model.evidence import UNOBSERVED, check_codes, state_weights
-from jaxbn.model.network import Network, structure_of
-from jaxbn.model.observations import EvidenceLike, as_evidence
+from jaxbn.model.base import require_directed, structure_of
+from jaxbn.model.evidence import UNOBSERVED, state_weights
+from jaxbn.model.network import Network
+from jaxbn.model.observations import EvidenceLike
 from jaxbn.model.table import Table
+from jaxbn.model.validity import checked_case
 
 
 def mutilated(network: Network, evidence: EvidenceLike) -> Network:
@@ -17,13 +18,9 @@ def mutilated(network: Network, evidence: EvidenceLike) -> Network:
     them and rescaled. Traced evidence cannot change the graph, so under `jit` an observed variable
     keeps its parents too, with every row fixed to the observed state.
     """
-    domain = structure_of(network).domain
-    evidence = as_evidence(domain, evidence)
-    if evidence.batch_shape:
-        raise JaxbnError("mutilated takes one case of evidence. Use jax.vmap for a batch.")
+    require_directed(network, "mutilated")
+    domain, evidence = structure_of(network).domain, checked_case(network, evidence, "mutilated")
     known = not is_traced(evidence)
-    if known:
-        check_codes(evidence)
     codes = np.asarray(evidence.codes) if known else evidence.codes
     xp, tables = namespace(network, evidence), {}
     for index, name in enumerate(domain.variables):

@@ -7,25 +7,36 @@ import numpy as np
 from jaxbn.core.arrays import Array, aligned, is_traced, namespace
 from jaxbn.core.errors import JaxbnError, quoted
 from jaxbn.core.lookup import Scope
-from jaxbn.model.evidence import UNOBSERVED, Evidence, allowed_states
+from jaxbn.exact.plan import CHEAP_TABLE_SIZE
+from jaxbn.exact.problem import one_case
+from jaxbn.exact.solver import Solver
+from jaxbn.model.base import Model, structure_of, tables_of
+from jaxbn.model.evidence import UNOBSERVED, Evidence, allowed_states, case_at, is_valid
 from jaxbn.model.graph import children_of
-from jaxbn.model.network import Network, structure_of, tables_of
+from jaxbn.proposals.proposal import support_fingerprint
 from jaxbn.proposals.tables import ProposalTables
 
 
-def covers_support(network: Network, evidence: Evidence, proposal: ProposalTables) -> Array:
+def covers_support(network: Model, evidence: Evidence, proposal: ProposalTables) -> Array:
     """For each case, whether every zero of the proposal is a zero of the target too."""
     xp = namespace(evidence)
     needed = xp.asarray(evidence.codes)[..., np.array(proposal.must_be_observed, int)]
     covered = (needed != UNOBSERVED).all(axis=-1)
+    if proposal.eliminated is not None:
+        return proposal.eliminated._support == support_fingerprint(network, evidence)
     for scope, gaps in _gaps(network, evidence, proposal):
         covered = covered & ~gaps.any(axis=tuple(range(-len(scope), 0)))
     return covered
 
 
-def check_support(network: Network, evidence: Evidence, proposal: ProposalTables) -> None:
+def check_support(network: Model, evidence: Evidence, proposal: ProposalTables) -> None:
     """Raise if the proposal misses part of the support of one case of known values."""
     domain = structure_of(network).domain
+    if proposal.eliminated is not None and not covers_support(network, evidence, proposal):
+        raise JaxbnError(
+            "This Proposal was made for other evidence, or for a network with other zeros, so it "
+            "may miss part of the target's support. Make a new one."
+        )
     for scope, gaps in _gaps(network, evidence, proposal):
         if gaps.any():
             *where, state = np.argwhere(gaps)[0]
@@ -38,7 +49,7 @@ def check_support(network: Network, evidence: Evidence, proposal: ProposalTables
 
 
 def _gaps(
-    network: Network, evidence: Evidence, proposal: ProposalTables
+    network: Model, evidence: Evidence, proposal: ProposalTables
 ) -> Iterator[tuple[Scope, Array]]:
     """Each table's zeros that neither the evidence nor a table on its variable explains."""
     if not proposal.scopes:
@@ -50,6 +61,9 @@ def _gaps(
         if not is_traced(array) and array.all():
             continue
         variable = scope[-1]
+        own = tables[variable]
+        if scope == scopes[variable] and not is_traced(array, own) and array[own > 0].all():
+            continue
         is_drawn = (codes[..., variable] == UNOBSERVED).reshape(
             (*evidence.batch_shape, *[1] * len(scope))
         )
@@ -64,4 +78,19 @@ def _gaps(
             )
             shared = [v for v in its_scope if v in scope]
             gaps = gaps & aligned(possible.any(axis=others), shared, scope)
+        if not is_traced(gaps, tables) and gaps.any():
+            gaps = _with_posterior_mass(network, evidence, scope, np.array(gaps))
         yield scope, gaps
+
+
+def _with_posterior_mass(
+    network: Model, evidence: Evidence, scope: Scope, gaps: np.ndarray
+) -> np.ndarray:
+    """Distant evidence can explain a zero too. Elimination settles that, where it is cheap."""
+    for row in np.ndindex(evidence.batch_shape):
+        case = case_at(evidence, row)
+        if gaps[row].any() and is_valid(case):
+            solver = Solver(one_case(network, case, scope), [scope])
+            if solver.plan.fits(CHEAP_TABLE_SIZE):
+                gaps[row] &= solver.solve({}, {})[1][0].reshape(gaps[row].shape) > 0
+    return gaps

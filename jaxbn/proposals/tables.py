@@ -8,12 +8,14 @@ import numpy as np
 from jaxbn.core.arrays import Array, is_traced
 from jaxbn.core.errors import JaxbnError, listed, quoted
 from jaxbn.core.lookup import Scope
+from jaxbn.model.base import Model, require_directed, structure_of
 from jaxbn.model.evidence import UNOBSERVED, Evidence
 from jaxbn.model.graph import ancestors, topological_order
-from jaxbn.model.network import Network, structure_of
+from jaxbn.model.network import Network
 from jaxbn.model.table import Table, normalised_tables, state_labels, table_scope
+from jaxbn.proposals.proposal import Proposal
 
-ProposalLike: TypeAlias = Mapping[str, Table] | Network
+ProposalLike: TypeAlias = Mapping[str, Table] | Network | Proposal
 
 
 class ProposalTables(NamedTuple):
@@ -23,11 +25,19 @@ class ProposalTables(NamedTuple):
     arrays: list[Array]
     order: tuple[int, ...]  # every variable, each after all that it is drawn from
     must_be_observed: tuple[int, ...] = ()  # the order holds only if these are
+    eliminated: Proposal | None = None  # draws its own variables first, from buckets
 
 
-def resolve(network: Network, evidence: Evidence, proposal: ProposalLike | None) -> ProposalTables:
+def resolve(network: Model, evidence: Evidence, proposal: ProposalLike | None) -> ProposalTables:
     structure = structure_of(network)
     domain = structure.domain
+    if isinstance(proposal, Proposal):
+        if proposal._domain != domain:
+            raise JaxbnError("This Proposal was made for a network with other variables or states.")
+        if proposal._buckets is not None:
+            return ProposalTables([], [], structure.order, eliminated=proposal)
+        proposal = proposal.tables
+    require_directed(network, "Drawing from tables")
     scopes, arrays = [], []
     try:
         for name, table in _by_name(proposal).items():
@@ -56,7 +66,7 @@ def resolve(network: Network, evidence: Evidence, proposal: ProposalLike | None)
     return ProposalTables(scopes, arrays, order, clamped)
 
 
-def _by_name(proposal: ProposalLike | None) -> Mapping[str, Table]:
+def _by_name(proposal: Mapping[str, Table] | Network | None) -> Mapping[str, Table]:
     if isinstance(proposal, Network):
         return {
             name: Table(
@@ -66,7 +76,7 @@ def _by_name(proposal: ProposalLike | None) -> Mapping[str, Table]:
         }
     if not isinstance(proposal, Mapping | None):
         raise JaxbnError(
-            f"Expected a mapping from name to jaxbn.Table, or a Network, not {quoted(proposal)}."
+            f"Expected a mapping from name to Table, a Network or a Proposal, not {quoted(proposal)}."
         )
     return proposal or {}
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxbn.core.arrays import Array, take
+from jaxbn.core.arrays import Array, set_row, take
 from jaxbn.core.categorical import search
 from jaxbn.core.lookup import Addresses, entry_indices
 from jaxbn.core.random_bits import uniform_integers
@@ -68,19 +68,16 @@ def draw(draws: Draws, steps: Steps, seed: Array, first: Array, states: Array) -
         row_starts = entry_indices(draws.rows, step, states)
         uniforms = uniform_integers(seed, variable, first, states.shape[1])
         drawn = search(draws.thresholds, row_starts, take(draws.size, step), uniforms)
-        return lax.dynamic_update_index_in_dim(
-            states, drawn.astype(states.dtype), variable, 0, allow_negative_indices=False
-        )
+        return set_row(states, variable, drawn)
 
     return lax.fori_loop(np.int32(0), steps.count, draw_variable, states)
 
 
-def weigh(factors: Factors, steps: Steps, states: Array) -> Array:
-    """Each draw's log weight."""
+def weigh(factors: Factors, steps: Steps, states: Array, start: Array) -> Array:
+    """Each draw's log weight, added to `start`."""
 
     def add_factor(position: Array, log_weights: Array) -> Array:
         indices = entry_indices(factors.entries, take(steps.order, position), states)
         return log_weights + take(factors.log_values, indices)
 
-    start = jnp.zeros(states.shape[1], factors.log_values.dtype)
     return lax.fori_loop(np.int32(0), steps.count, add_factor, start)

@@ -4,11 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxbn.core.arrays import Key, to_host
+from jaxbn.core import tail
+from jaxbn.core.arrays import Key
 from jaxbn.core.errors import whole_number
 from jaxbn.core.status import Status
 from jaxbn.core.weights import merge, no_weights, summarise
-from jaxbn.model.network import Network
+from jaxbn.model.base import Model
 from jaxbn.model.observations import EvidenceLike
 from jaxbn.sampling.job import Job, prepare
 from jaxbn.sampling.keep import weighted_draws
@@ -18,26 +19,30 @@ from jaxbn.sampling.samplers import rejection_limits, shortfall
 
 
 def weighted_pieces(
-    key: Key, network: Network, evidence: EvidenceLike, num_samples: int
+    key: Key, network: Model, evidence: EvidenceLike, num_samples: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The draws of `likelihood_weighting`, as states [variables, draws] and log weights."""
     count = whole_number("num_samples", num_samples, most=MAX_SAMPLES)
-    summary = to_host(no_weights(np.dtype(np.float32)))
-    for states, log_weights in _pieces(prepare(key, network, evidence), count):
-        summary = merge(summary, to_host(summarise(log_weights)[0]))[0]
+    job = prepare(key, network, evidence)
+    summary, largest = no_weights(np.dtype(float)), np.full(tail.TAIL_SIZE, -np.inf)
+    for states, log_weights in _pieces(job, count):
+        summary, largest = (
+            merge(summary, summarise(log_weights)[0])[0],
+            tail.largest(largest, log_weights),
+        )
         yield states, log_weights
     if evidence:
-        report(summary.status(), summary.ess, count)
+        report(summary.status(largest), summary.ess, count, network, job.evidence)
 
 
 def accepted_pieces(
-    key: Key, network: Network, evidence: EvidenceLike, num_samples: int, max_tries: int | None
+    key: Key, network: Model, evidence: EvidenceLike, num_samples: int, max_tries: int | None
 ) -> Iterator[np.ndarray]:
     """The draws of `rejection_sample`, as states [variables, draws]."""
     count = whole_number("num_samples", num_samples, most=MAX_SAMPLES)
     most, patience = rejection_limits(count, max_tries)
-    filled = tries = 0
-    for states, log_weights in _pieces(prepare(key, network, evidence, rejects=True), int(most)):
+    job, filled, tries = prepare(key, network, evidence, rejects=True), 0, 0
+    for states, log_weights in _pieces(job, int(most)):
         accepted = states[:, np.flatnonzero(log_weights > -np.inf)[: count - filled]]
         filled, tries = filled + accepted.shape[1], tries + len(log_weights)
         yield accepted
@@ -49,6 +54,8 @@ def accepted_pieces(
         Status.UNRELIABLE if filled else Status.NO_WEIGHT,
         filled,
         tries,
+        network,
+        job.evidence,
         unreliable=shortfall(count, filled, tries),
     )
 

@@ -6,10 +6,12 @@ from dataclasses import dataclass, field
 import jax
 import numpy as np
 
-from jaxbn.core.arrays import Array, is_traced, to_device
+from jaxbn.core.arrays import Array, is_traced, namespace, to_device
 from jaxbn.core.errors import JaxbnError, quoted, suggest
 from jaxbn.core.status import Status
+from jaxbn.core.weights import Estimate, WeightSummary
 from jaxbn.model.domain import Label
+from jaxbn.model.evidence import Evidence
 from jaxbn.sampling.targets import Target, Targets, scope_of
 
 _MOST_TARGETS_SHOWN = 20
@@ -60,19 +62,21 @@ class Posterior:
     Attributes:
         log_evidence: log P(e), in nats.
         log_evidence_stderr: its standard error.
-        ess: the effective sample size.
+        ess: the effective sample size; infinite for an exact answer.
         num_samples: the number of draws made.
         status: a `Status` code.
-        method: the method that gave the answer.
+        log_upper_bound: a sure bound on log P(e), if the proposal came from elimination.
+        method: the method that gave the answer. Where cases differ, "+" joins their methods.
     """
 
-    log_evidence: jax.Array
-    log_evidence_stderr: jax.Array
-    ess: jax.Array
-    num_samples: jax.Array
-    status: jax.Array
-    _probs: jax.Array
-    _stderr: jax.Array
+    log_evidence: Array
+    log_evidence_stderr: Array
+    ess: Array
+    num_samples: Array
+    status: Array
+    log_upper_bound: Array
+    _probs: Array
+    _stderr: Array
     _layout: Targets = field(metadata={"static": True})
     method: str = field(metadata={"static": True})
 
@@ -117,3 +121,32 @@ class Posterior:
         if len(names) > _MOST_TARGETS_SHOWN:
             lines.append(f"  and {len(names) - _MOST_TARGETS_SHOWN} more")
         return "\n".join(lines)
+
+
+def sampled_posterior(
+    estimate: Estimate,
+    summary: WeightSummary,
+    largest: Array,
+    valid: Array,
+    evidence: Evidence,
+    targets: Targets,
+    method: str,
+    bound: Array,
+) -> Posterior:
+    xp = namespace(estimate, summary, valid, evidence)
+    blank = xp.where(valid, 0.0, np.nan)
+    stderr = xp.where(targets.settled_by(evidence), 0 * estimate.stderr, estimate.stderr)
+    return Posterior(
+        log_evidence=summary.log_mean + blank,
+        log_evidence_stderr=summary.log_mean_stderr + blank,
+        ess=summary.ess + blank,
+        num_samples=summary.count,
+        status=summary.status(largest, valid),
+        log_upper_bound=None
+        if bound is None
+        else blank + (bound if is_traced(bound) else np.asarray(bound)),
+        _probs=estimate.value + blank[..., None],
+        _stderr=stderr + blank[..., None],
+        _layout=targets,
+        method=method,
+    )

@@ -13,9 +13,10 @@ import jax
 import numpy as np
 
 from jaxbn.core.arrays import Array, namespace, safe_log
+from jaxbn.core.buckets import Buckets
 from jaxbn.core.categorical import normalised_rows, thresholds
 from jaxbn.core.lookup import Scope, addresses, flattened, row_groups
-from jaxbn.model.network import Structure
+from jaxbn.model.base import Structure
 from jaxbn.proposals.tables import ProposalTables
 from jaxbn.sampling.kernel import Draws, Factors
 
@@ -33,6 +34,8 @@ class Program:
     """Each case extends the thresholds with the tilted rows, and the factors with its log
     likelihoods and then the tilted rows' log sums. The addresses already allow for that."""
 
+    buckets: Buckets | None  # drawn before the tables
+    in_buckets: Array  # [variables]
     draws: Draws
     factors: Factors
     factor_owner: Array  # a factor counts if its owner is needed, and one of these two holds
@@ -76,15 +79,26 @@ def build_program(
 ) -> Program:
     """`soft` lists the variables with likelihoods, in the order in which each case holds them."""
     sizes, scopes = structure.domain.sizes, structure.scopes
-    own, proposed = _packed(tables), _packed(proposal.arrays)
-    fixed_size = own.size + proposed.size
+    eliminated = proposal.eliminated
+    in_buckets = () if eliminated is None else eliminated._in_buckets
+    replaced = {*in_buckets, *(scope[-1] for scope in proposal.scopes)}
     # What each variable is drawn from, and the factors that make up for it in the weight.
-    sources = list(zip(scopes, own.offsets, strict=True))
-    replaced = {scope[-1] for scope in proposal.scopes}
-    factors = [
-        _Factor(scope, offset, scope[-1], not rejects, scope[-1] in replaced)
-        for scope, offset in sources
-    ]
+    if structure.directed:
+        own = _packed(tables)
+        sources = list(zip(scopes, own.offsets, strict=True))
+        factors = [
+            _Factor(scope, at, scope[-1], not rejects, scope[-1] in replaced)
+            for scope, at in sources
+        ]
+    else:  # buckets draw every variable, and every factor counts
+        own = _packed_factors(tables)
+        sources = [((variable,), 0) for variable in range(len(sizes))]
+        factors = [
+            _Factor(scope, at, 0, True, True)
+            for scope, at in zip(((), *scopes), own.offsets, strict=True)
+        ]
+    proposed = _packed(proposal.arrays)
+    fixed_size = own.size + proposed.size
     for scope, offset in zip(proposal.scopes, proposed.offsets, strict=True):
         sources[scope[-1]] = scope, own.size + offset
         factors.append(_Factor(scope, own.size + offset, scope[-1], False, True))
@@ -120,6 +134,8 @@ def build_program(
     factor_scopes, factor_offsets, owners, if_observed, if_drawn = zip(*factors, strict=True)
     extra_parents = [v for scope in proposal.scopes for v in scope if v not in scopes[scope[-1]]]
     return Program(
+        buckets=None if eliminated is None else eliminated._buckets,
+        in_buckets=np.isin(np.arange(len(sizes)), in_buckets),
         draws=Draws(
             flattened(own.thresholds + proposed.thresholds),
             addresses(drawn_scopes, drawn_offsets, sizes, rows=True),
@@ -127,14 +143,14 @@ def build_program(
             np.array(sizes, np.int32)[order],
         ),
         factors=Factors(
-            flattened(own.logs + [_negated(logs) for logs in proposed.logs]),
+            flattened(own.logs + [negated(logs) for logs in proposed.logs]),
             addresses(factor_scopes, factor_offsets, sizes),
         ),
         factor_owner=np.array(owners, np.int32),
         counts_if_observed=np.array(if_observed),
         counts_if_drawn=np.array(if_drawn),
         tilts=tilts,
-        wanted=np.isin(np.arange(len(sizes)), [*wanted, *soft, *extra_parents]),
+        wanted=np.isin(np.arange(len(sizes)), [*wanted, *soft, *extra_parents, *in_buckets]),
         children_first=np.array(structure.order[::-1], np.int32),
         parents=_padded_parents(structure.parents),
         valid=own.valid & proposed.valid,
@@ -155,7 +171,17 @@ def _packed(tables: Sequence[Array]) -> _Packed:
     return _Packed(groups.offsets, cuts, logs, groups.size, valid)
 
 
-def _negated(logs: Array) -> Array:
+def _packed_factors(factors: Sequence[Array]) -> _Packed:
+    """With a constant one in front, since a Markov network need not have any factors."""
+    values = flattened([np.ones(1), *factors])
+    offsets = np.cumsum([0, 1, *(factor.size for factor in factors)]).tolist()
+    valid = ((values >= 0) & (values < np.inf)).all()
+    return _Packed(
+        tuple(offsets[:-1]), [np.zeros(1, np.int32)], [safe_log(values)], len(values), valid
+    )
+
+
+def negated(logs: Array) -> Array:
     """-log Q. What Q cannot draw gets no weight, where +inf could turn a sum into NaN."""
     return namespace(logs).where(logs == -np.inf, logs, -logs)
 

@@ -1,32 +1,48 @@
 """`query`: posterior marginals with error bars, keeping no draws."""
 
 from collections.abc import Iterable
+from typing import cast
 
+import jax
 import numpy as np
 
-from jaxbn.core.arrays import Key, namespace, to_device
+from jaxbn.core.arrays import Key, is_eager, to_device
 from jaxbn.core.errors import JaxbnError, positive_number, quoted, suggest, warn, whole_number
+from jaxbn.core.random_bits import checked_key
 from jaxbn.core.status import Status
-from jaxbn.model.network import Network, structure_of
+from jaxbn.model.base import Model, require_directed, structure_of
+from jaxbn.model.network import Network
 from jaxbn.model.observations import EvidenceLike
+from jaxbn.model.validity import checked_evidence
+from jaxbn.proposals.epis import epis_bn_proposal
 from jaxbn.proposals.tables import ProposalLike
-from jaxbn.sampling.job import Job, prepare
-from jaxbn.sampling.kernel import MAX_SAMPLES, PATIENCE
+from jaxbn.sampling.ais_bn import ais_bn_proposal
+from jaxbn.sampling.auto import automatic, by_mini_bucket
+from jaxbn.sampling.by_collapsing import by_collapsing
+from jaxbn.sampling.by_elimination import by_elimination
+from jaxbn.sampling.by_importance import by_importance
+from jaxbn.sampling.kernel import MAX_SAMPLES
 from jaxbn.sampling.posterior import Posterior
-from jaxbn.sampling.reporting import report
-from jaxbn.sampling.stream import Progress, Stopping, shares, stream
-from jaxbn.sampling.tally import Tally
-from jaxbn.sampling.targets import Target, Targets, read_targets
+from jaxbn.sampling.reporting import report_posterior
+from jaxbn.sampling.request import Progress, Request, no_progress
+from jaxbn.sampling.rows import row_by_row
+from jaxbn.sampling.targets import Target, read_targets
 
-METHODS = ("auto", "likelihood_weighting", "rejection")
-DEFAULT_SAMPLES = 100_000
-
-_MOST_NODE_DRAWS_UNASKED = 2 * 10**10
+METHODS = (
+    "auto",
+    "exact",
+    "mini_bucket",
+    "collapsed",
+    "ais_bn",
+    "epis_bn",
+    "likelihood_weighting",
+    "rejection",
+)
 
 
 def query(
     key: Key,
-    network: Network,
+    network: Model,
     evidence: EvidenceLike = None,
     *,
     targets: str | Iterable[Target] | None = None,
@@ -35,107 +51,114 @@ def query(
     num_samples: int | None = None,
     target_stderr: float | None = None,
     time_limit: float | None = None,
+    max_table_size: int | None = None,
+    cutset: str | Iterable[str] | None = None,
     progress: Progress | None = None,
 ) -> Posterior:
     """Posterior marginals and log P(e), in memory that does not grow with the number of draws.
 
     Args:
         key: a JAX random key.
-        network: the model.
+        network: a `Network` or a `MarkovNetwork`.
         evidence: one case or a batch, in any form that `Network.evidence` takes or gives.
         targets: the variables wanted, by default all. A tuple of names among them asks for their
             joint distribution. Only ancestors of the targets and the evidence are drawn.
-        method: "auto", "likelihood_weighting" or "rejection".
+        method: "auto" is "exact" where that fits, and otherwise finds a good proposal. The others
+            are "mini_bucket", "collapsed", "ais_bn", "epis_bn", "likelihood_weighting" and
+            "rejection". The result's `method` tells which gave the answer.
         proposal: draw from this, as `importance_sample` does, in place of a `method`.
-        num_samples: the number of draws, counting rejected ones; by default 100,000. With
+        num_samples: the number of draws, counting rejected ones. The default is 100,000, more if
+            "auto" finds that it needs them, and fewer if "collapsed" finds them costly. With
             `target_stderr` or `time_limit` it is the most to draw, and its default is far higher.
         target_stderr: stop once every probability's standard error is at most this.
         time_limit: stop after about this many seconds of drawing. Not available under `jit`.
+        max_table_size: the most entries in any table that elimination builds.
+        cutset: the variables that "collapsed" draws; by default, enough to fit the budget.
         progress: called now and then with the fraction done. Not called under `jit`.
 
     >>> import jax, jaxbn
     >>> post = query(jax.random.key(0), jaxbn.example("fire_alarm"), {"smoke": "yes"})
-    >>> bool(abs(post["fire"][1] - 0.47619) < 0.03)
-    True
+    >>> post.method, round(float(post["fire"][1]), 5)
+    ('exact', 0.47619)
     """
-    layout = read_targets(structure_of(network).domain, targets)
-    method = _chosen_method(method, proposal)
-    stopping = _stopping(num_samples, target_stderr, time_limit, len(layout.domain))
-    job = prepare(
-        key, network, evidence, proposal, wanted=layout.variables, rejects=method == "rejection"
+    key, domain = checked_key(key), structure_of(network).domain
+    _check_method(network, method, proposal, cutset)
+    evidence = checked_evidence(network, evidence)
+    request = Request(
+        key,
+        network,
+        evidence,
+        read_targets(domain, targets),
+        is_eager(key, network, evidence, *jax.tree.leaves(proposal)),
+        progress or no_progress,
+        None if num_samples is None else whole_number("num_samples", num_samples, most=MAX_SAMPLES),
+        None if target_stderr is None else positive_number("target_stderr", target_stderr),
+        None if time_limit is None else positive_number("time_limit", time_limit),
+        None if max_table_size is None else whole_number("max_table_size", max_table_size),
+        None if cutset is None else domain.indices(cutset),
     )
-    if time_limit is not None and not job.eager:
+    if time_limit is not None and not request.eager:
         raise JaxbnError(
             "time_limit needs a clock, so it cannot be traced. Use target_stderr or num_samples."
         )
-    posterior = _posterior(stream(job, layout, stopping, progress), job, layout, method)
-    if job.eager:
-        report(posterior.status, posterior.ess, posterior.num_samples)
-        _report_precision(posterior, stopping)
-    return posterior
+    posterior = _answer(request, method, proposal)
+    if request.eager:
+        report_posterior(posterior, network, evidence)
+        _report_precision(posterior, request.target_stderr)
+    return to_device(posterior)
 
 
-def _chosen_method(method: str, proposal: ProposalLike | None) -> str:
+def _check_method(
+    network: Model, method: str, proposal: ProposalLike | None, cutset: object
+) -> None:
     if method not in METHODS:
         raise JaxbnError(
             f"There is no method {quoted(method)}. {suggest(method, METHODS, 'methods')}"
         )
-    if proposal is None:
-        return "likelihood_weighting" if method == "auto" else method
-    if method != "auto":
-        raise JaxbnError(
-            f"Give a proposal or a method, not both: {quoted(method)} has its own proposal."
-        )
-    return "importance"
+    if proposal is not None and method != "auto":
+        raise JaxbnError(f"Give a proposal or a method, not both: {quoted(method)} has its own.")
+    if cutset is not None and method != "collapsed":
+        raise JaxbnError("A cutset applies only with the method 'collapsed'.")
+    if method in ("ais_bn", "epis_bn", "likelihood_weighting", "rejection"):
+        require_directed(network, f"The method {quoted(method)}")
 
 
-def _stopping(
-    num_samples: int | None,
-    target_stderr: float | None,
-    time_limit: float | None,
-    num_variables: int,
-) -> Stopping:
-    if target_stderr is not None:
-        target_stderr = positive_number("target_stderr", target_stderr)
-    if time_limit is not None:
-        time_limit = positive_number("time_limit", time_limit)
-    if num_samples is not None:
-        most = whole_number("num_samples", num_samples, most=MAX_SAMPLES)
-    elif time_limit is not None:
-        most = MAX_SAMPLES
-    elif target_stderr is not None:
-        most = min(max(_MOST_NODE_DRAWS_UNASKED // num_variables, PATIENCE), MAX_SAMPLES)
-        return Stopping(most, PATIENCE, target_stderr, None)
-    else:
-        most = DEFAULT_SAMPLES
-    return Stopping(most, most, target_stderr, time_limit)
+def _answer(request: Request, method: str, proposal: ProposalLike | None) -> Posterior:
+    if proposal is not None:
+        return by_importance(request, "importance", proposal)
+    if method == "auto":
+        return automatic(request)
+    if method == "exact":
+        return by_elimination(request)
+    if method in ("likelihood_weighting", "rejection"):
+        return by_importance(request, method)
+    one_case = {
+        "mini_bucket": by_mini_bucket,
+        "collapsed": by_collapsing,
+        "ais_bn": _by_ais_bn,
+        "epis_bn": _by_epis_bn,
+    }
+    return row_by_row(request, one_case[method])
 
 
-def _posterior(counts: Tally, job: Job, layout: Targets, method: str) -> Posterior:
-    xp, summary = namespace(counts), counts.summary
-    valid = xp.asarray(job.cases.valid)
-    probs, stderr = shares(counts, layout.sizes)
-    stderr = xp.where(layout.settled_by(job.evidence), 0 * stderr, stderr)
-    posterior = Posterior(
-        log_evidence=xp.where(valid, summary.log_mean, np.nan),
-        log_evidence_stderr=xp.where(valid, summary.log_mean_stderr, np.nan),
-        ess=xp.where(valid, summary.ess, np.nan),
-        num_samples=summary.count,
-        status=summary.status(valid),
-        _probs=probs,
-        _stderr=stderr,
-        _layout=layout,
-        method=method,
+def _by_ais_bn(request: Request) -> Posterior:
+    learning_key, key = jax.random.split(request.key)
+    proposal = ais_bn_proposal(learning_key, cast(Network, request.model), request.evidence)
+    return by_importance(request._replace(key=key), "ais_bn", proposal)
+
+
+def _by_epis_bn(request: Request) -> Posterior:
+    return by_importance(
+        request, "epis_bn", epis_bn_proposal(cast(Network, request.model), request.evidence)
     )
-    return to_device(posterior)
 
 
-def _report_precision(posterior: Posterior, stopping: Stopping) -> None:
-    if stopping.target_stderr is None:
+def _report_precision(posterior: Posterior, target_stderr: float | None) -> None:
+    if target_stderr is None:
         return
     worst = np.asarray(posterior._stderr)[np.asarray(posterior.status) == Status.OK].max(initial=0)
-    if worst > np.float32(stopping.target_stderr):
+    if worst > target_stderr:
         warn(
             f"The draws or the time ran out at a standard error of {worst:.2g}, above the "
-            f"target of {stopping.target_stderr:g}. Allow more of them."
+            f"target of {target_stderr:g}. Allow more of them."
         )

@@ -3,12 +3,36 @@
 import numpy as np
 
 from jaxbn.core.arrays import Array
-from jaxbn.core.errors import JaxbnError, NoWeightError, warn
+from jaxbn.core.errors import ImpossibleEvidenceError, JaxbnError, NoWeightError, warn
 from jaxbn.core.status import Status
 from jaxbn.core.weights import MIN_ESS
+from jaxbn.exact.plan import CHEAP_TABLE_SIZE
+from jaxbn.exact.problem import one_case
+from jaxbn.exact.solver import Solver
+from jaxbn.model.base import Model
+from jaxbn.model.evidence import Evidence
+from jaxbn.sampling.posterior import Posterior
+
+_REMEDY = "Draw more, or use the method 'auto', with a larger max_table_size if you set one."
 
 
-def report(status: Array, ess: Array, num_draws: Array, *, unreliable: str | None = None) -> None:
+def report_posterior(posterior: Posterior, model: Model, evidence: Evidence) -> None:
+    if not evidence.batch_shape:
+        bound = posterior.log_evidence if posterior.method == "exact" else posterior.log_upper_bound
+        if bound == -np.inf:
+            raise ImpossibleEvidenceError
+    report(posterior.status, posterior.ess, posterior.num_samples, model, evidence)
+
+
+def report(
+    status: Array,
+    ess: Array,
+    num_draws: Array,
+    model: Model,
+    evidence: Evidence,
+    *,
+    unreliable: str | None = None,
+) -> None:
     """One case raises or warns. A batch only warns, once, so that its good rows are not lost."""
     status = np.asarray(status)
     if status.ndim > 0:
@@ -16,20 +40,30 @@ def report(status: Array, ess: Array, num_draws: Array, *, unreliable: str | Non
     elif status == Status.INVALID_INPUT:
         raise JaxbnError("The weights are not finite numbers. Check the tables and the proposal.")
     elif status == Status.NO_WEIGHT:
-        raise NoWeightError(
-            f"No draw had any weight, out of {int(num_draws):,}: the evidence is impossible, or "
-            "too unlikely for this method. Check the evidence, draw more, or use a proposal nearer "
-            "the posterior."
-        )
+        raise _no_weight(int(num_draws), model, evidence)
     elif status == Status.UNRELIABLE:
-        warn("UNRELIABLE: " + (unreliable or _too_few(float(ess), int(num_draws))))
+        warn("UNRELIABLE: " + (unreliable or _poor_weights(float(ess), int(num_draws))))
 
 
-def _too_few(ess: float, num_draws: int) -> str:
-    return (
-        f"{num_draws:,} draws are worth only {ess:.1f} equally weighted ones, and error bars need "
-        f"{MIN_ESS}. Draw more, or use a proposal nearer the posterior."
-    )
+def _no_weight(num_draws: int, model: Model, evidence: Evidence) -> NoWeightError:
+    """Where elimination is cheap, it tells impossible evidence from bad luck."""
+    solver = Solver(one_case(model, evidence), [])
+    cause = "The evidence may be too unlikely for this method, or not possible at all."
+    if solver.plan.fits(CHEAP_TABLE_SIZE):
+        log_evidence = solver.solve({}, {})[0].item()
+        if log_evidence == -np.inf:
+            return ImpossibleEvidenceError()
+        cause = f"The evidence is possible, with log P(e) = {log_evidence:.4g}, but too unlikely."
+    return NoWeightError(f"No draw had weight, out of {num_draws:,}. {cause} {_REMEDY}")
+
+
+def _poor_weights(ess: float, num_draws: int) -> str:
+    if ess < MIN_ESS:
+        return (
+            f"{num_draws:,} draws are worth only {ess:.1f} equally weighted ones, and error bars "
+            f"need {MIN_ESS}. {_REMEDY}"
+        )
+    return f"the weights have a heavy tail, so the error bars may be far too small. {_REMEDY}"
 
 
 def _report_batch(status: np.ndarray) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxbn.core.arrays import Array, Key, over_cases, take
+from jaxbn.core.buckets import draw_buckets
 from jaxbn.core.categorical import thresholds
 from jaxbn.core.lookup import flattened
 from jaxbn.core.random_bits import UNIFORM_BITS, seed_words, uniform_integers
@@ -34,7 +35,7 @@ class Sampler:
         self._seed = seed_words(key, case.row)
         self._observed = case.codes >= 0
         needed = _with_ancestors(program, program.wanted | self._observed)
-        drawn = needed if program.rejects else needed & ~self._observed
+        drawn = needed if program.rejects else needed & ~self._observed & ~program.in_buckets
         self._draw_steps = kernel.steps_where(take(drawn, program.draws.variable))
         owner = program.factor_owner
         counts = jnp.where(
@@ -50,8 +51,11 @@ class Sampler:
 
     def draw(self, states: Array, first: Array, stop: Array) -> tuple[Array, Array]:
         """The chunk that starts at draw `first`, and its log weights: -inf from draw `stop` on."""
+        log_weights = jnp.zeros(self._chunk, self._factors.log_values.dtype)
+        if self._program.buckets is not None:
+            states, log_weights = draw_buckets(self._program.buckets, self._seed, first, states)
         states = kernel.draw(self._draws, self._draw_steps, self._seed, first, states)
-        log_weights = kernel.weigh(self._factors, self._factor_steps, states)
+        log_weights = kernel.weigh(self._factors, self._factor_steps, states, log_weights)
         if self._program.rejects:
             log_weights = jnp.where(
                 self._accepts(states, log_weights, first), jnp.zeros_like(log_weights), -np.inf

@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbn.core import tail
 from jaxbn.core.arrays import Array, Key
 from jaxbn.core.errors import JaxbnError, whole_number
 from jaxbn.core.status import Status
 from jaxbn.core.weights import WeightSummary, summarise
+from jaxbn.model.base import Model
 from jaxbn.model.network import Network
 from jaxbn.model.observations import EvidenceLike
 from jaxbn.proposals.tables import ProposalLike
@@ -46,12 +48,12 @@ def likelihood_weighting(
 
 
 def importance_sample(
-    key: Key, network: Network, evidence: EvidenceLike, proposal: ProposalLike, *, num_samples: int
+    key: Key, network: Model, evidence: EvidenceLike, proposal: ProposalLike, *, num_samples: int
 ) -> Samples:
     """Draw from `proposal`, and weight each draw by P(x, e) / Q(x).
 
-    `proposal` maps any of the variables to a `Table` for Q(variable | parents), or is a `Network`.
-    Its parents may be any variables, so long as no cycle forms among those drawn. Variables that
+    `proposal` maps any of the variables to a `Table` for Q(variable | parents), or is a `Network`
+    or a `Proposal`. Parents may be any variables, so long as no cycle forms among those drawn. Variables that
     it leaves out are drawn as in likelihood weighting, and observed ones are always clamped. A
     proposal that cannot draw something that the posterior allows is refused.
     """
@@ -82,6 +84,8 @@ def rejection_sample(
             status,
             accepted.filled,
             accepted.tries,
+            network,
+            job.evidence,
             unreliable=shortfall(count, accepted.filled, tries),
         )
     return Samples(
@@ -119,7 +123,7 @@ def _weighted(job: Job, num_samples: int, *, weighted: bool) -> Samples:
     states, log_weights = weighted_draws(job.program, job.cases, job.key, np.int32(0), count=count)
     log_evidence, stderr, ess, status = _weight_figures(log_weights, weighted)
     if job.eager:
-        report(status, ess, count)
+        report(status, ess, count, job.model, job.evidence)
     return Samples(
         log_weights,
         log_evidence,
@@ -136,7 +140,7 @@ def _weighted(job: Job, num_samples: int, *, weighted: bool) -> Samples:
 @jax.jit
 def _weight_figures(log_weights: Array, weighted: Array) -> tuple[Array, ...]:
     summary, _ = summarise(log_weights)
-    status = summary.status()
+    status = summary.status(tail.largest(tail.lane_maxima(log_weights)))
     # Forward draws are exact, however few they are.
     status = jnp.where(~weighted & (status == Status.UNRELIABLE), Status.OK.value, status)
     return summary.log_mean, summary.log_mean_stderr, summary.ess, status
@@ -147,7 +151,7 @@ def _rejection_figures(accepted: Accepted, cases: Case) -> tuple[Array, ...]:
     count, hits = accepted.states.shape[-1], accepted.filled.astype(cases.log_scale.dtype)
     hits = jnp.where(cases.valid, hits, np.nan)
     summary = WeightSummary(accepted.tries, cases.log_scale, hits, hits)
-    status = summary.status()
+    status = summary.status(jnp.zeros(tail.TAIL_SIZE))
     by_fill = jnp.where(hits < count, Status.UNRELIABLE.value, Status.OK.value)
     status = jnp.where(status <= Status.UNRELIABLE, by_fill, status)
     log_weights = (

@@ -10,7 +10,7 @@ import functools
 import math
 import time
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,29 +19,21 @@ from jax import lax
 
 from jaxbn.core.arrays import Array, Key, namespace, segment_totals, to_device, to_host
 from jaxbn.core.status import Status
-from jaxbn.core.weights import Estimate, proportion
+from jaxbn.core.weights import Estimate, WeightSummary, proportion
 from jaxbn.core.workers import in_parallel, jit_for_workers
 from jaxbn.sampling import tally
 from jaxbn.sampling.job import Job
 from jaxbn.sampling.kernel import chunk_size
 from jaxbn.sampling.program import Program
+from jaxbn.sampling.request import Progress, Stopping, no_progress
 from jaxbn.sampling.sampler import Case, Sampler, for_each_case
 from jaxbn.sampling.tally import Grouping, Tally
 from jaxbn.sampling.targets import Targets
-
-Progress: TypeAlias = Callable[[float], object]
 
 _NODE_DRAWS_PER_SEGMENT = 2**25  # about a tenth of a second
 _MOST_CHUNKS_PER_SEGMENT = 256
 _FEWEST_SEGMENTS = 8  # so that short runs use several cores too
 _MOST_ROWS_PER_BLOCK = 256
-
-
-class Stopping(NamedTuple):
-    num_samples: int
-    patience: int  # give up after this many draws if none had weight
-    target_stderr: float | None
-    time_limit: float | None
 
 
 class _Schedule(NamedTuple):
@@ -59,14 +51,13 @@ class _Shapes(NamedTuple):
     target_sizes: tuple[int, ...]
 
 
-def stream(job: Job, targets: Targets, stopping: Stopping, progress: Progress | None) -> Tally:
+def stream(job: Job, targets: Targets, stopping: Stopping, progress: Progress) -> Tally:
     num_variables = len(targets.domain)
     shapes = _Shapes(chunk_size(num_variables, stopping.num_samples), targets.sizes)
     plan = to_device(tally.grouping(targets.scopes, targets.domain.sizes, shapes.chunk))
     schedule = _schedule(stopping, shapes.chunk, num_variables)
     if not job.eager:
         return _traced_cases(job.program, job.cases, job.key, plan, schedule, shapes=shapes)
-    progress = progress or (lambda fraction: None)
     if not job.evidence.batch_shape:
         return _one_case(job, plan, schedule, shapes, stopping.time_limit, progress)
     return _batch(job, plan, schedule, shapes, stopping.time_limit, progress)
@@ -99,15 +90,25 @@ def _segment_end(schedule: _Schedule, start: Array, chunk: int) -> Array:
     return xp.minimum(start + chunks * chunk, schedule.num_samples).astype(np.int32)
 
 
-def _is_finished(counts: Tally, schedule: _Schedule, shapes: _Shapes) -> Array:
-    summary = counts.summary
-    finished = summary.count >= namespace(counts).where(
-        summary.total > 0, schedule.num_samples, schedule.patience
+def is_finished(
+    summary: WeightSummary,
+    largest: Array,
+    estimate: Callable[[], Estimate],
+    rule: Stopping | _Schedule,
+) -> Array:
+    finished = summary.count >= namespace(summary).where(
+        summary.total > 0, rule.num_samples, rule.patience
     )
-    if schedule.target_stderr is None:
+    if rule.target_stderr is None:
         return finished
-    is_precise = shares(counts, shapes.target_sizes).stderr.max() <= schedule.target_stderr
-    return finished | (is_precise & (summary.status() == Status.OK.value))
+    is_precise = estimate().stderr.max() <= rule.target_stderr
+    return finished | (is_precise & (summary.status(largest) == Status.OK.value))
+
+
+def _is_finished(counts: Tally, schedule: _Schedule, shapes: _Shapes) -> Array:
+    return is_finished(
+        counts.summary, counts.largest, lambda: shares(counts, shapes.target_sizes), schedule
+    )
 
 
 def _segment(
@@ -122,7 +123,7 @@ def _segment(
             carry[1], plan, states, log_weights, jnp.minimum(stop - first, chunk)
         )
 
-    empty = tally.empty((len(plan.groups.offset), plan.cells), case.log_scale.dtype)
+    empty = tally.empty((len(plan.groups.offset), plan.cells), case.log_scale.dtype, chunk)
     num_chunks = (stop - start + (chunk - 1)) // chunk
     _, joint = lax.fori_loop(np.int32(0), num_chunks, add_chunk, (sampler.blank_states(), empty))
     return tally.by_target(joint, plan)
@@ -206,7 +207,7 @@ def _batch(
             _one_case, plan=plan, schedule=schedule, shapes=shapes, time_limit=time_limit / num_rows
         )
         cases = (to_device(Case(*(leaf[row] for leaf in rows))) for row in range(num_rows))
-        tallies = (one_row(job._replace(cases=case), progress=lambda _: None) for case in cases)
+        tallies = (one_row(job._replace(cases=case), progress=no_progress) for case in cases)
         blocks = (jax.tree.map(lambda leaf: np.asarray(leaf)[None], counts) for counts in tallies)
     done, rows_done = [], 0
     for block in blocks:

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxbn.core import weights
-from jaxbn.core.arrays import Array, namespace, take
+from jaxbn.core import tail, weights
+from jaxbn.core.arrays import Array, namespace, set_row, take
 from jaxbn.core.lookup import Addresses, Scope, addresses, entry_indices
 from jaxbn.core.weights import WeightSummary
 
@@ -44,6 +44,9 @@ class Tally(NamedTuple):
     """`sums[..., 0]` and `sums[..., 1]` hold w and w^2, relative to the summary's shift."""
 
     summary: WeightSummary
+    largest: (
+        Array  # log weights: each lane's maximum while chunks are added, then the largest of those
+    )
     sums: Array
 
 
@@ -80,8 +83,9 @@ def _pack(sizes: Sequence[int], capacity: int) -> list[list[int]]:
     return groups
 
 
-def empty(shape: tuple[int, ...], dtype: np.dtype) -> Tally:
-    return Tally(weights.no_weights(dtype), jnp.zeros((*shape, 2), dtype))
+def empty(shape: tuple[int, ...], dtype: np.dtype, chunk: int = tail.TAIL_SIZE) -> Tally:
+    largest = tail.lane_maxima(jnp.full(chunk, -np.inf, dtype))
+    return Tally(weights.no_weights(dtype), largest, jnp.zeros((*shape, 2), dtype))
 
 
 def add_chunk(
@@ -99,12 +103,12 @@ def add_chunk(
         lanes = lanes.at[cells].add(powers, mode="promise_in_bounds", wrap_negative_indices=False)
         counted = functools.reduce(jnp.add, lanes.reshape(_LANES, plan.cells, 2))
         updated = take(sums, group) * _with_square(old_scale) + counted * _with_square(new_scale)
-        return lax.dynamic_update_index_in_dim(
-            sums, updated, group, 0, allow_negative_indices=False
-        )
+        return set_row(sums, group, updated)
 
     return Tally(
-        summary, lax.fori_loop(np.int32(0), np.int32(len(joint.sums)), add_group, joint.sums)
+        summary,
+        jnp.maximum(joint.largest, tail.lane_maxima(log_weights)),
+        lax.fori_loop(np.int32(0), np.int32(len(joint.sums)), add_group, joint.sums),
     )
 
 
@@ -119,14 +123,18 @@ def by_target(joint: Tally, plan: Grouping) -> Tally:
 
     start = jnp.zeros((plan.num_states, 2), joint.sums.dtype)
     return Tally(
-        joint.summary, lax.fori_loop(np.int32(0), np.int32(len(plan.group)), add_target, start)
+        joint.summary,
+        tail.largest(joint.largest),
+        lax.fori_loop(np.int32(0), np.int32(len(plan.group)), add_target, start),
     )
 
 
 def merge(first: Tally, second: Tally) -> Tally:
     summary, first_scale, second_scale = weights.merge(first.summary, second.summary)
     return Tally(
-        summary, first.sums * _with_square(first_scale) + second.sums * _with_square(second_scale)
+        summary,
+        tail.largest(first.largest, second.largest),
+        first.sums * _with_square(first_scale) + second.sums * _with_square(second_scale),
     )
 
 

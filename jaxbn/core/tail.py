@@ -1,0 +1,30 @@
+"""How heavy the upper tail of the weights is, from the largest few, which can be streamed."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxbn.core.arrays import Array, namespace
+
+TAIL_SIZE = 256
+
+# Sorting every chunk would cost more than drawing it. So each of many lanes keeps its own maximum.
+# Two of the largest weights seldom share a lane, and it matters little when they do.
+_LANES = 4096
+
+
+def lane_maxima(log_weights: Array) -> Array:
+    """For the last axis, the largest value in each lane. Later draws join by `maximum`."""
+    *batch, count = log_weights.shape
+    lanes = max(min(count, _LANES), TAIL_SIZE)
+    padded = jnp.pad(
+        log_weights, [*[(0, 0)] * len(batch), (0, -count % lanes)], constant_values=-np.inf
+    )
+    return padded.reshape(*batch, -1, lanes).max(axis=-2)
+
+
+def largest(*log_weights: Array) -> Array:
+    """The `TAIL_SIZE` largest of all these, in falling order."""
+    if namespace(log_weights) is np:
+        return -np.sort(-np.concatenate(log_weights, axis=-1), axis=-1)[..., :TAIL_SIZE]
+    return lax.top_k(jnp.concatenate(log_weights, axis=-1), TAIL_SIZE)[0]

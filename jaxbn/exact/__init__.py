@@ -1,0 +1,1 @@
+"""Variable elimination: orders, plans, and the passes over them."""

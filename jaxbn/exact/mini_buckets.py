@@ -1,0 +1,167 @@
+"""Weighted mini-bucket elimination (Liu and Ihler, 2011), in log space.
+
+A bucket too large for the budget is split into parts psi_r with weights w_r that sum to one. By
+Holder's inequality, sum_x prod_r psi_r <= prod_r (sum_x psi_r^(1/w_r))^w_r, so the result bounds
+P(e) from above. Shifting mass between the parts until their beliefs about x agree tightens it.
+Shifts are finite and cancel, so a message is zero only where the true sum is.
+"""
+
+import itertools
+import operator
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxbn.core.arrays import Array, aligned, float_dtype, is_traced, namespace, safe_log
+from jaxbn.core.weights import relative_weights
+from jaxbn.exact.plan import Plan
+from jaxbn.exact.problem import Factor
+from jaxbn.exact.tensors import combined, summed_to
+
+_SMALLEST_BELIEF = 1e-12
+_SMALLEST_WEIGHT = 0.02
+_WEIGHT_STEP = 1.0
+_ENTRIES_PER_TIGHTENING = 2 * 10**8  # the rounds after the first share this much work
+_MOST_ROUNDS = 8
+_WORTHWHILE_GAIN = 0.02  # nats
+
+
+class Bounded(NamedTuple):
+    log_bound: Array
+    log_factors: list[Array]
+    log_messages: list[Array]  # by cluster, each with a largest entry of zero
+
+
+class _Round(NamedTuple):
+    log_bound: Array
+    log_messages: list[Array]
+    conditionals: list[Array]  # of each cluster's variable given its separator
+
+
+def mini_bucket_messages(plan: Plan, factors: Sequence[Factor]) -> Bounded:
+    """The messages of the tightest round. Traced code makes one round, to bound its compile time."""
+    logs = [Factor(scope, safe_log(values)) for scope, values in factors]
+    constant = sum(logs[number].values for number in plan.constants)
+    logs = [Factor(scope, values.astype(float_dtype())) for scope, values in logs]
+    buckets = [
+        [number for number, _ in group]
+        for _, group in itertools.groupby(enumerate(plan.clusters), lambda pair: pair[1].scope[0])
+    ]
+    weights = [1 / len(bucket) for bucket in buckets for _ in bucket]
+    one_round = plan.is_exact or is_traced([factor.values for factor in logs])
+    rounds = 1 if one_round else min(1 + _ENTRIES_PER_TIGHTENING // plan.total, _MOST_ROUNDS)
+    latest = _inward(plan, buckets, logs, weights, None, keep=rounds > 1)
+    best = latest
+    for left in reversed(range(rounds - 1)):
+        if latest.log_bound == -np.inf:
+            break
+        context, entropies = _outward(plan, buckets, latest, weights)
+        weights = _reweighted(buckets, weights, entropies)
+        latest = _inward(plan, buckets, logs, weights, context, keep=left > 0)
+        gain = best.log_bound - latest.log_bound
+        best = latest if gain > 0 else best
+        if gain < _WORTHWHILE_GAIN:
+            break
+    return Bounded(constant + best.log_bound, [factor.values for factor in logs], best.log_messages)
+
+
+def _inward(
+    plan: Plan,
+    buckets: list[list[int]],
+    logs: Sequence[Factor],
+    weights: Sequence[float],
+    context: dict[int, Array] | None,
+    *,
+    keep: bool,
+) -> _Round:
+    """`context` holds what the last round learnt about each split part's separator."""
+    xp = namespace([factor.values for factor in logs])
+    log_bound, messages, conditionals = np.float64(0), [], []
+    for bucket in buckets:
+        parts = []
+        for number in bucket:
+            cluster = plan.clusters[number]
+            inputs = [logs[factor] for factor in cluster.factors]
+            inputs += [
+                Factor(plan.clusters[child].separator, messages[child])
+                for child in cluster.children
+            ]
+            parts.append(
+                combined([aligned(values, scope, cluster.scope) for scope, values in inputs], _add)
+            )
+        if len(bucket) > 1:
+            outside = [0.0 if context is None else context.pop(number) for number in bucket]
+            parts = _matched(parts, [weights[number] for number in bucket], outside)
+        for number, part in zip(bucket, parts, strict=True):
+            peak = part.max(axis=0)
+            table = relative_weights(part, peak)
+            sums = xp.maximum(table.sum(axis=0), 1)  # only an all-zero column sums to less
+            message = weights[number] * (peak + xp.log(sums))
+            scale = message.max()
+            log_bound = log_bound + scale
+            messages.append(message - xp.where(scale == -np.inf, xp.zeros_like(scale), scale))
+            if keep:
+                conditionals.append((table / sums, message))
+    return _Round(log_bound, messages, conditionals)
+
+
+def _add(first: Array, second: Array) -> Array:
+    return (
+        operator.add(first, second)
+        if is_traced(first, second)
+        else np.add(first, second, order="C")
+    )
+
+
+def _matched(parts: list[Array], weights: Sequence[float], outside: Sequence[Array]) -> list[Array]:
+    """Each part to the power 1 / weight, shifted so that all hold the same belief about axis 0."""
+    xp = namespace(parts)
+    parts = [part * (1 / weight) for part, weight in zip(parts, weights, strict=True)]
+    beliefs = []
+    for part, around in zip(parts, outside, strict=True):
+        rows = (part + around).reshape(len(part), -1)
+        belief = relative_weights(rows, rows.max()).sum(axis=1)
+        beliefs.append(xp.log(xp.maximum(belief / xp.maximum(belief.sum(), 1), _SMALLEST_BELIEF)))
+    agreed = sum(weight * belief for weight, belief in zip(weights, beliefs, strict=True))
+    return [
+        part + (agreed - belief).reshape(-1, *[1] * (part.ndim - 1))
+        for part, belief in zip(parts, beliefs, strict=True)
+    ]
+
+
+def _outward(
+    plan: Plan, buckets: list[list[int]], last: _Round, weights: Sequence[float]
+) -> tuple[dict[int, Array], dict[int, float]]:
+    """For each split part: log P(separator) less its own message, and its conditional entropy."""
+    split = {number for bucket in buckets if len(bucket) > 1 for number in bucket}
+    separators: dict[int, Array] = {}
+    context, entropies = {}, {}
+    for number, cluster in reversed(list(enumerate(plan.clusters))):
+        conditional, message = last.conditionals.pop()
+        separator = separators.pop(number, np.ones((), conditional.dtype))
+        belief = conditional * separator
+        for child in cluster.children:
+            separators[child] = summed_to(belief, cluster.scope, plan.clusters[child].separator)
+        if number in split:
+            tiny = np.finfo(belief.dtype).tiny
+            entropies[number] = -float((belief * np.log(np.maximum(conditional, tiny))).sum())
+            own = np.where(message == -np.inf, 0, message) * (1 / weights[number])
+            context[number] = np.log(np.maximum(separator, tiny)) - own
+    return context, entropies
+
+
+def _reweighted(
+    buckets: list[list[int]], weights: Sequence[float], entropies: dict[int, float]
+) -> list[float]:
+    """A step down the bound's gradient in the weights, which is each part's conditional entropy."""
+    updated: list[float] = []
+    for bucket in buckets:
+        old, entropy = np.array(
+            [(weights[number], entropies.get(number, 0.0)) for number in bucket]
+        ).T
+        new = np.maximum(
+            old * np.exp(-_WEIGHT_STEP * old * (entropy - old @ entropy)), _SMALLEST_WEIGHT
+        )
+        updated += (new / new.sum()).tolist()
+    return updated

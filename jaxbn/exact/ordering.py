@@ -1,0 +1,121 @@
+"""Elimination orders: greedy min-fill, weighted and plain, with randomised restarts."""
+
+import functools
+import heapq
+import itertools
+import math
+import random
+from collections.abc import Container, Iterable, Sequence
+from typing import NamedTuple
+
+from jaxbn.core.lookup import Scope
+
+# One greedy step takes about as long as this many table entries, so restarts go on while their
+# total stays below the work that they might save.
+_ENTRIES_PER_STEP = 10_000
+_MOST_STEPS = 40_000
+_MOST_RESTARTS = 100
+# Past this many neighbours exact elimination is out of reach, and tracking fill only costs time.
+_MOST_NEIGHBOURS_FILLED = 80
+
+
+class Order(NamedTuple):
+    variables: tuple[int, ...]
+    table_sizes: tuple[int, ...]  # of the table that eliminating each one takes
+
+
+class _Graph:
+    """An undirected graph that keeps, for each node, the weight of the edges that it would add."""
+
+    def __init__(self, weights: Sequence[float], nodes: Iterable[int]) -> None:
+        self.weights = weights
+        self.neighbours: dict[int, set[int]] = {node: set() for node in nodes}
+        self.fill = dict.fromkeys(self.neighbours, 0.0)
+        self._around = dict.fromkeys(self.neighbours, 0.0)  # the neighbours' total weight
+
+    def _weight(self, nodes: Iterable[int]) -> float:
+        return sum(map(self.weights.__getitem__, nodes))
+
+    def connect(self, nodes: Iterable[int]) -> set[int]:
+        """Join every pair. Returns the other nodes whose fill that lowered."""
+        changed: set[int] = set()
+        for a, b in itertools.combinations(nodes, 2):
+            if b in self.neighbours[a]:
+                continue
+            common = self.neighbours[a] & self.neighbours[b]
+            shared, edge = self._weight(common), self.weights[a] * self.weights[b]
+            for node in common:
+                self.fill[node] -= edge
+            changed |= common
+            for node, other in ((a, b), (b, a)):
+                self.fill[node] += self.weights[other] * (self._around[node] - shared)
+                self._around[node] += self.weights[other]
+                self.neighbours[node].add(other)
+        return changed
+
+    def remove(self, node: int) -> None:
+        its_neighbours, weight = self.neighbours.pop(node), self.weights[node]
+        for other in its_neighbours:
+            self.neighbours[other].remove(node)
+            self._around[other] -= weight
+            apart = self._around[other] - self._weight(self.neighbours[other] & its_neighbours)
+            self.fill[other] -= weight * apart
+
+
+def greedy_order(
+    scopes: Sequence[Scope], sizes: Sequence[int], last: Container[int] = (), restart: int = 0
+) -> Order:
+    """Restart 0 is weighted min-fill and 1 is plain min-fill. Later ones alternate, with noise."""
+    nodes = sorted(set(itertools.chain(*scopes)))
+    graph = _Graph(sizes if restart % 2 == 0 else [1] * len(sizes), nodes)
+    for scope in scopes:
+        graph.connect(scope)
+    generator = random.Random(restart)
+    noise = 0.0 if restart < 2 else generator.choice((0.01, 0.3, 1.0))
+    bias = {node: 1 + noise * generator.random() for node in nodes}
+
+    def rank(node: int) -> tuple[bool, float, int, int]:
+        return node in last, graph.fill[node] * bias[node], len(graph.neighbours[node]), node
+
+    heap = sorted(map(rank, nodes))
+    order, table_sizes = [], []
+    while heap:
+        entry = heapq.heappop(heap)
+        node = entry[-1]
+        if node not in graph.neighbours or entry != rank(node):
+            continue  # an outdated entry
+        neighbours = graph.neighbours[node]
+        order.append(node)
+        table_sizes.append(sizes[node] * math.prod(map(sizes.__getitem__, neighbours)))
+        adds_edges = graph.fill[node] > 0 and len(neighbours) <= _MOST_NEIGHBOURS_FILLED
+        changed = graph.connect(neighbours) if adds_edges else set()
+        graph.remove(node)
+        for other in (changed | neighbours) - {node}:
+            heapq.heappush(heap, rank(other))
+    return Order(tuple(order), tuple(table_sizes))
+
+
+@functools.lru_cache(maxsize=64)
+def good_order(
+    scopes: tuple[Scope, ...],
+    sizes: tuple[int, ...],
+    last: frozenset[int] = frozenset(),
+    uses: int = 1,
+) -> tuple[int, ...]:
+    """The cheapest order found, with `last` at its end. More `uses` of it justify a longer search."""
+    best = greedy_order(scopes, sizes, last)
+    for restart in range(1, _MOST_RESTARTS):
+        steps = restart * len(best.variables)
+        is_hopeless = restart > 1 and sum(best.table_sizes) > 2**_MOST_NEIGHBOURS_FILLED
+        if (
+            is_hopeless
+            or steps > _MOST_STEPS
+            or steps * _ENTRIES_PER_STEP >= uses * sum(best.table_sizes)
+        ):
+            break
+        best = min(
+            best,
+            greedy_order(scopes, sizes, last, restart),
+            key=lambda order: sum(order.table_sizes),
+        )
+    return best.variables

@@ -1,0 +1,52 @@
+"""Products and sums of tables with many short axes, arranged so that NumPy's inner loops are long."""
+
+import heapq
+import itertools
+import math
+from collections.abc import Callable, Container, Sequence
+
+import numpy as np
+
+from jaxbn.core.arrays import Array, is_traced
+from jaxbn.core.lookup import Scope
+
+_SHORT_LOOP = 16
+_SMALL_TABLE = 512
+
+
+def combined(tables: Sequence[Array], operation: Callable[[Array, Array], Array]) -> Array:
+    """The tables folded by `operation`, the two smallest first, so that few steps are full size."""
+    heap = [(table.size, number, table) for number, table in enumerate(tables)]
+    heapq.heapify(heap)
+    while len(heap) > 1:
+        (_, number, first), (_, _, second) = heapq.heappop(heap), heapq.heappop(heap)
+        both = operation(first, second)
+        heapq.heappush(heap, (both.size, number, both))
+    return heap[0][2]
+
+
+def summed_to(table: Array, scope: Scope, keep: Container[int]) -> Array:
+    """Sum out the variables of `scope` that are not in `keep`. Axes after the scope's stay."""
+    dropped = tuple(axis for axis, variable in enumerate(scope) if variable not in keep)
+    if not dropped:
+        return table
+    if table.size <= _SMALL_TABLE or is_traced(table):
+        return table.sum(axis=dropped)
+    shape, before, axis = table.shape, 1, 0
+    for is_kept, run in itertools.groupby(variable in keep for variable in scope):
+        count = len(list(run))
+        length, axis = math.prod(shape[axis : axis + count]), axis + count
+        if is_kept:
+            before *= length
+        else:
+            table = _middle_sum(table.reshape(before, length, -1))
+    return table.reshape([size for axis, size in enumerate(shape) if axis not in dropped])
+
+
+def _middle_sum(table: np.ndarray) -> np.ndarray:
+    before, length, after = table.shape
+    if after >= _SHORT_LOOP:
+        return table.sum(axis=1)
+    if length * after > _SMALL_TABLE:
+        return np.ones(length, table.dtype) @ table
+    return table.reshape(before, -1) @ np.tile(np.eye(after, dtype=table.dtype), (length, 1))

@@ -1,0 +1,100 @@
+"""What Bayesian and Markov networks share: a static structure, and a table for each scope."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import jax
+import numpy as np
+
+from jaxbn.core.arrays import Array
+from jaxbn.core.errors import JaxbnError, listed, quoted
+from jaxbn.core.lookup import Scope
+from jaxbn.model.domain import Domain, Label
+from jaxbn.model.evidence import Evidence
+from jaxbn.model.observations import EvidenceLike, as_evidence, evidence_from_codes
+
+
+@dataclass(frozen=True)
+class Structure:
+    """Everything about a model that is static under `jit`.
+
+    If it is directed, scope i is variable i's parents and then variable i. If not, no variable has
+    parents.
+    """
+
+    domain: Domain
+    scopes: tuple[Scope, ...] = field(repr=False)  # the variable on each axis of each table
+    directed: bool
+    parents: tuple[Scope, ...] = field(compare=False, repr=False)
+    order: tuple[int, ...] = field(compare=False, repr=False)  # parents before children
+
+
+class Model:
+    """A product of tables over named variables."""
+
+    __slots__ = ("_structure",)
+
+    _structure: Structure
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The names, in declared order."""
+        return self._structure.domain.variables
+
+    def states(self, name: str) -> tuple[Label, ...]:
+        """A variable's state labels, in the order that every array uses."""
+        domain = self._structure.domain
+        return domain.states[domain.index(name)]
+
+    def evidence(
+        self, observations: EvidenceLike = None, *, codes: Mapping[str, Array] | Array = None
+    ) -> Evidence:
+        """Evidence as arrays, to pass through `jit` and `vmap`.
+
+        `observations` maps names to a state label, a set of allowed labels, or likelihoods (a
+        vector in state order, or a mapping from label to weight). `None` means unobserved. A list
+        of such mappings, or a data frame, gives a batch.
+
+        Or give `codes`: state positions, with -1 for unobserved, by name or as one array whose
+        last axis follows `variables`. They may be traced, and leading axes give a batch.
+        """
+        if codes is None:
+            return as_evidence(self._structure.domain, observations)
+        if observations is not None:
+            raise JaxbnError("Give evidence as observations or as codes, not as both.")
+        return evidence_from_codes(self._structure.domain, codes)
+
+    def _arrays(self) -> list[Array]:
+        """The table of each scope."""
+        return jax.tree.leaves(self)
+
+
+def structure_of(model: object) -> Structure:
+    """A model's static part. Functions call this first, so it also checks the argument's type."""
+    if not isinstance(model, Model):
+        raise JaxbnError(
+            f"Expected a jaxbn.Network, not {quoted(model)}. The key comes first, then the "
+            "network, then the evidence; jaxbn.load reads a network from a file."
+        )
+    return model._structure
+
+
+def require_directed(model: Model, what: str) -> None:
+    if not structure_of(model).directed:
+        raise JaxbnError(
+            f"{what} needs a Bayesian network, and this is a Markov network. "
+            "Use the method 'auto', 'exact', 'mini_bucket' or 'collapsed'."
+        )
+
+
+def tables_of(model: Model) -> list[Array]:
+    """The table of each scope, with shapes checked: `tree.map` can change them."""
+    structure, tables = structure_of(model), model._arrays()
+    for scope, table in zip(structure.scopes, tables, strict=True):
+        expected = tuple(structure.domain.sizes[index] for index in scope)
+        if np.shape(table) != expected:
+            raise JaxbnError(
+                f"The table over {listed(model.variables[index] for index in scope)} has shape "
+                f"{np.shape(table)} but needs {expected}. Use jax.vmap for a stack of networks."
+            )
+    return tables

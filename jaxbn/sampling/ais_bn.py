@@ -1,0 +1,101 @@
+"""AIS-BN (Cheng and Druzdzel, 2000): a proposal that learns towards the posterior in stages."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxbn.core.arrays import Array, Key, namespace, to_device
+from jaxbn.core.errors import whole_number
+from jaxbn.core.random_bits import checked_key
+from jaxbn.core.weights import ratio
+from jaxbn.exact.problem import mentioned, relevant_factors
+from jaxbn.model.base import require_directed, structure_of
+from jaxbn.model.evidence import Evidence
+from jaxbn.model.network import Network
+from jaxbn.model.observations import EvidenceLike
+from jaxbn.model.table import Table
+from jaxbn.model.validity import checked_case
+from jaxbn.proposals.proposal import Proposal, table_proposal
+from jaxbn.sampling.refitting import Refitting, as_tables, counts_of, draw_from, refitting, tempered
+
+_STARTING_FLOOR = 0.04
+_FIRST_RATE, _LAST_RATE = 0.4, 0.14
+_ESS_SHARE = 0.05
+_DRAWS_FOR_HALF_STEP = 10
+_KEPT_FROM_START = 0.01
+
+
+def ais_bn_proposal(
+    key: Key,
+    network: Network,
+    evidence: EvidenceLike = None,
+    *,
+    num_stages: int = 50,
+    num_samples: int = 8192,
+) -> Proposal:
+    """Learn Q(x | parents) = P(x | parents, e) for the ancestors of the evidence.
+
+    It starts from the network's tables with their small entries raised. Each stage makes
+    `num_samples` draws and moves every row towards their weighted frequencies, at a falling rate.
+    Weights are tempered while few draws are effective, and a row moves less the fewer draws it saw.
+    """
+    require_directed(network, "AIS-BN")
+    key, evidence = checked_key(key), checked_case(network, evidence, "ais_bn_proposal")
+    num_stages, count = (
+        whole_number("num_stages", num_stages),
+        whole_number("num_samples", num_samples, most=2**20),
+    )
+    domain, start = structure_of(network).domain, flattened_tables(network, evidence)
+    if not start:
+        return table_proposal(domain, {}, "ais_bn")
+    setup, stacks = to_device(refitting(key, network, evidence, start))
+    return table_proposal(
+        domain,
+        as_tables(_learn(key, setup, stacks, num_stages, count + count % 2), start),
+        "ais_bn",
+    )
+
+
+def flattened_tables(network: Network, evidence: Evidence) -> dict[str, Table]:
+    """The tables that evidence can change, with small entries raised: it often makes them large."""
+    tables = {}
+    for scope, table in relevant_factors(network, mentioned(evidence))[0]:
+        name, xp = network.variables[scope[-1]], namespace(table)
+        rows = xp.where(
+            table > 0, xp.maximum(table, min(_STARTING_FLOOR, 0.2 / table.shape[-1])), 0
+        )
+        tables[name] = Table(
+            rows / rows.sum(axis=-1, keepdims=True),
+            parents=network.parents(name),
+            states=network.states(name),
+        )
+    return tables
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _learn(
+    key: Key, setup: Refitting, start: list[Array], num_stages: int, count: int
+) -> list[Array]:
+    def stage(stacks: list[Array], inputs: tuple[Key, Array]) -> tuple[list[Array], None]:
+        stage_key, rate = inputs
+        states, log_weights = draw_from(setup, stacks, stage_key, count, softened=True)
+        weights = tempered(log_weights, _ESS_SHARE)
+        counts = counts_of(setup, stacks, states, jnp.stack([weights, weights**2], axis=-1))
+        return [_moved(*rows, rate) for rows in zip(stacks, counts, start, strict=True)], None
+
+    rates = jnp.geomspace(_FIRST_RATE, _LAST_RATE, num_stages)
+    return lax.scan(stage, start, (jax.random.split(key, num_stages), rates))[0]
+
+
+def _moved(rows: Array, counts: Array, start: Array, rate: Array) -> Array:
+    total, total_square = jnp.moveaxis(counts.sum(axis=-2, keepdims=True), -1, 0)
+    effective_draws = ratio(total**2, total_square, otherwise=0.0)
+    # Keeping a little of the start means that no possible state ever becomes unreachable.
+    target = (1 - _KEPT_FROM_START) * ratio(
+        counts[..., 0], total, otherwise=0.0
+    ) + _KEPT_FROM_START * start
+    return rows + rate * effective_draws / (effective_draws + _DRAWS_FOR_HALF_STEP) * (
+        target - rows
+    )

@@ -1,0 +1,197 @@
+"""Collapsed (Rao-Blackwellised) sampling: draw a cutset c, and sum the rest out exactly.
+
+A draw's weight is P(c, e) / Q(c), and it contributes the exact P(target | c, e). Q is the
+mini-bucket proposal that eliminates the cutset last, so that it draws the cutset first.
+"""
+
+import collections
+import functools
+import math
+import time
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxbn.core import tail, weights
+from jaxbn.core.arrays import Array, Key, float_dtype, is_traced, namespace, to_host
+from jaxbn.core.buckets import Buckets, draw_buckets
+from jaxbn.core.random_bits import seed_words
+from jaxbn.core.weights import Estimate, WeightSummary
+from jaxbn.core.workers import in_parallel
+from jaxbn.exact.plan import DEFAULT_MAX_TABLE_SIZE
+from jaxbn.exact.problem import Problem, one_case
+from jaxbn.exact.solver import Solver, side_by_side
+from jaxbn.model.evidence import is_valid
+from jaxbn.model.validity import tables_are_valid
+from jaxbn.proposals.elimination import (
+    DEFAULT_MINI_BUCKET_SIZE,
+    elimination_proposal,
+    mini_bucket_plan,
+)
+from jaxbn.sampling.job import without_gradient
+from jaxbn.sampling.posterior import Posterior, sampled_posterior
+from jaxbn.sampling.request import DEFAULT_SAMPLES, Request, Stopping
+from jaxbn.sampling.stream import is_finished
+
+_TABLE_SIZE_PER_DRAW = 2**10  # when the caller sets no budget: every draw pays for these tables
+_DEFAULT_WORK = 2 * 10**9  # table entries over all draws
+_FEWEST_DRAWS = 1000
+_DRAWS_AT_ONCE = 2048
+
+
+class _Sums(NamedTuple):
+    summary: WeightSummary
+    largest: Array
+    moments: Array  # [3, states]: sums of w f, w^2 f and w^2 f^2, for f = P(state | c, e)
+
+
+def by_collapsing(request: Request) -> Posterior:
+    model, evidence, targets = request.model, request.evidence, request.targets
+    if is_traced(model, evidence.likelihoods):
+        model, likelihoods = without_gradient((model, evidence.likelihoods))
+        evidence = type(evidence)(evidence.codes, likelihoods, evidence._domain)
+    solver = _solver(
+        one_case(model, evidence, [*targets.variables, *(request.cutset or ())]), request
+    )
+    upstream = one_case(model, evidence, solver.clamped)
+    plan = mini_bucket_plan(
+        upstream, request.max_table_size or DEFAULT_MINI_BUCKET_SIZE, solver.clamped
+    )
+    proposal = elimination_proposal(
+        model, evidence, upstream, plan, "collapsed", set(solver.clamped)
+    )
+    work = max(solver.plan.total, 1) + sum(targets.sizes)
+    stopping = request.stopping(
+        min(max(_DEFAULT_WORK // work, _FEWEST_DRAWS), DEFAULT_SAMPLES), 4 * work
+    )
+    run = _on_host if request.eager else _traced
+    sums = run(request, solver, proposal._buckets, stopping)
+    valid = is_valid(evidence) & tables_are_valid(model)
+    return sampled_posterior(
+        _estimate(sums),
+        sums.summary,
+        sums.largest,
+        valid,
+        evidence,
+        targets,
+        "collapsed",
+        proposal.log_upper_bound,
+    )
+
+
+def _solver(problem: Problem, request: Request) -> Solver:
+    """With the user's cutset, or with one grown until every table fits."""
+    scopes = request.targets.scopes
+    if request.cutset is not None:
+        solver = Solver(problem, scopes, clamped=request.cutset, num_cases=_FEWEST_DRAWS)
+        solver.plan.check_fits(request.max_table_size or DEFAULT_MAX_TABLE_SIZE)
+        return solver
+    budget, cutset = request.max_table_size or _TABLE_SIZE_PER_DRAW, []
+    while not (solver := Solver(problem, scopes, clamped=cutset, num_cases=0)).plan.fits(budget):
+        # The variable that is in most of what is too large.
+        excess: dict[int, float] = collections.defaultdict(float)
+        for cluster in solver.plan.clusters:
+            over = max(math.log(solver.plan.entries(cluster.scope)) - math.log(budget), 1e-6)
+            for variable in cluster.scope:
+                excess[variable] += over * math.log(problem.sizes[variable]) ** 0.5
+        cutset.append(max(excess, key=excess.__getitem__))
+    return solver
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _draw(
+    buckets: Buckets, key: Key, first: Array, num_variables: int, count: int
+) -> tuple[Array, Array]:
+    return draw_buckets(
+        buckets, seed_words(key, 0), first, jnp.zeros((num_variables, count), jnp.int16)
+    )
+
+
+def _on_host(
+    request: Request, solver: Solver, buckets: Buckets | None, stopping: Stopping
+) -> _Sums:
+    def draw(first: int) -> tuple[Array, Array]:
+        return to_host(
+            _draw(
+                buckets, request.key, np.int32(first), len(request.targets.domain), _DRAWS_AT_ONCE
+            )
+        )
+
+    def solve(cutsets: np.ndarray) -> tuple[Array, Array]:
+        log_joint, posteriors = solver.solve(
+            dict(zip(solver.clamped, cutsets.T.astype(int), strict=True)), {}
+        )
+        return np.broadcast_to(log_joint, len(cutsets)), side_by_side(posteriors, len(cutsets))
+
+    sums, size = to_host(_no_sums(request)), solver.block_size
+    draw(0)  # compiles before the clock starts
+    began = time.monotonic()
+    while not _is_finished(sums, stopping):
+        first = int(sums.summary.count)
+        states, log_weights = (part[..., : stopping.num_samples - first] for part in draw(first))
+        # A concentrated posterior repeats its cutsets, and each needs solving only once.
+        cutsets, copies = np.unique(states[list(solver.clamped)].T, axis=0, return_inverse=True)
+        pieces = np.array_split(cutsets, -(-len(cutsets) // min(size, _DRAWS_AT_ONCE // 2)))
+        solved = (in_parallel if size > 1 else map)(solve, pieces)
+        log_joint, posteriors = map(np.concatenate, zip(*solved, strict=True))
+        copies = copies.ravel()
+        sums = _added(sums, log_weights + log_joint[copies], posteriors[copies], len(copies))
+        time_used = (
+            0.0 if stopping.time_limit is None else (time.monotonic() - began) / stopping.time_limit
+        )
+        if time_used >= 1:
+            break
+        request.progress(max(time_used, int(sums.summary.count) / stopping.num_samples))
+    return sums
+
+
+def _traced(request: Request, solver: Solver, buckets: Buckets | None, stopping: Stopping) -> _Sums:
+    size = max(2, min(solver.block_size, stopping.num_samples + 1) // 2 * 2)
+
+    def add_block(sums: _Sums) -> _Sums:
+        first = sums.summary.count
+        states, log_weights = _draw(buckets, request.key, first, len(request.targets.domain), size)
+        log_joint, posteriors = solver.solve(
+            {v: states[v].astype(jnp.int32) for v in solver.clamped}, {}
+        )
+        count = jnp.minimum(stopping.num_samples - first, size)
+        log_weights = jnp.where(jnp.arange(size) < count, log_weights + log_joint, -np.inf)
+        return _added(sums, log_weights, jnp.asarray(side_by_side(posteriors, size)), count)
+
+    return lax.while_loop(lambda sums: ~_is_finished(sums, stopping), add_block, _no_sums(request))
+
+
+def _no_sums(request: Request) -> _Sums:
+    dtype = float_dtype()
+    return _Sums(
+        weights.no_weights(dtype),
+        np.full(tail.TAIL_SIZE, -np.inf, dtype),
+        np.zeros((3, sum(request.targets.sizes)), dtype),
+    )
+
+
+def _added(sums: _Sums, log_weights: Array, posteriors: Array, count: Array) -> _Sums:
+    xp = namespace(log_weights)
+    new, relative = weights.summarise(log_weights, count)
+    summary, old_scale, new_scale = weights.merge(sums.summary, new)
+    scaled = (relative * new_scale)[:, None]
+    weighted = scaled * xp.where(scaled > 0, posteriors, 0)
+    moments = xp.stack(
+        [weighted.sum(axis=0), (scaled * weighted).sum(axis=0), (weighted**2).sum(axis=0)]
+    )
+    old = sums.moments * xp.stack([old_scale, old_scale**2, old_scale**2])[:, None]
+    return _Sums(summary, tail.largest(sums.largest, log_weights), old + moments)
+
+
+def _estimate(sums: _Sums) -> Estimate:
+    summary, (first, second, third) = sums.summary, sums.moments
+    share = weights.ratio(first, summary.total)
+    spread = (third - 2 * share * second + share**2 * summary.total_square).clip(min=0)
+    return weights.with_error(share, spread, summary.total, summary.total_square)
+
+
+def _is_finished(sums: _Sums, stopping: Stopping) -> Array:
+    return is_finished(sums.summary, sums.largest, lambda: _estimate(sums), stopping)
