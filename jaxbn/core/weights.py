@@ -46,7 +46,7 @@ class WeightSummary(NamedTuple):
         """By the delta method, the relative standard error of the mean weight."""
         xp = namespace(self)
         variance = xp.maximum(ratio(1.0, self.ess) - ratio(1.0, self.count), 0)
-        rounding = 8 * np.finfo(float_dtype()).eps * xp.where(self.total > 0, self.shift, 0)
+        rounding = 32 * np.finfo(float_dtype()).eps * xp.where(self.total > 0, self.shift, 0)
         variance = variance + rounding**2
         is_unweighted = (self.shift == 0) & (self.total == self.count)
         return xp.where(

@@ -77,7 +77,8 @@ def _inward(
 ) -> _Round:
     """`context` holds what the last round learnt about each split part's separator."""
     xp = namespace([factor.values for factor in logs])
-    log_bound, messages, conditionals = np.float64(0), [], []
+    messages: list[Array] = []
+    log_bound, conditionals = np.float64(0), []
     for bucket in buckets:
         parts = []
         for number in bucket:

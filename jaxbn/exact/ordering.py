@@ -1,11 +1,11 @@
-"""Elimination orders: greedy min-fill, weighted and plain, with randomised restarts."""
+"""Elimination orders: greedy min-fill, weighted and plain, with randomised restarts and sweeps."""
 
 import functools
 import heapq
 import itertools
 import math
 import random
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from jaxbn.core.lookup import Scope
@@ -65,7 +65,11 @@ class _Graph:
 def greedy_order(
     scopes: Sequence[Scope], sizes: Sequence[int], last: Container[int] = (), restart: int = 0
 ) -> Order:
-    """Restart 0 is weighted min-fill and 1 is plain min-fill. Later ones alternate, with noise."""
+    """Restart 0 is weighted min-fill and 1 is plain min-fill. Later ones alternate, with noise.
+
+    Some sweep across the graph from one edge. On a grid, min-fill alone starts at every corner and
+    pays heavily where its fronts meet.
+    """
     nodes = sorted(set(itertools.chain(*scopes)))
     graph = _Graph(sizes if restart % 2 == 0 else [1] * len(sizes), nodes)
     for scope in scopes:
@@ -74,8 +78,11 @@ def greedy_order(
     noise = 0.0 if restart < 2 else generator.choice((0.01, 0.3, 1.0))
     bias = {node: 1 + noise * generator.random() for node in nodes}
 
-    def rank(node: int) -> tuple[bool, float, int, int]:
-        return node in last, graph.fill[node] * bias[node], len(graph.neighbours[node]), node
+    level = _levels(graph.neighbours, generator) if restart % 8 == 2 else dict.fromkeys(nodes, 0)
+
+    def rank(node: int) -> tuple[bool, int, float, int, int]:
+        fill = graph.fill[node] * bias[node]
+        return node in last, level[node] if fill else -1, fill, len(graph.neighbours[node]), node
 
     heap = sorted(map(rank, nodes))
     order, table_sizes = [], []
@@ -95,6 +102,24 @@ def greedy_order(
     return Order(tuple(order), tuple(table_sizes))
 
 
+def _levels(neighbours: Mapping[int, set[int]], generator: random.Random) -> dict[int, int]:
+    """Each node's distance from a node on the rim of its component."""
+
+    def distances(start: int) -> dict[int, int]:
+        found, queue = {start: 0}, [start]
+        for node in queue:
+            fresh = [other for other in neighbours[node] if other not in found]
+            found.update(dict.fromkeys(fresh, found[node] + 1))
+            queue += fresh
+        return found
+
+    levels: dict[int, int] = {}
+    for node in generator.sample(list(neighbours), len(neighbours)):
+        if node not in levels:
+            levels |= distances(next(reversed(distances(node))))
+    return levels
+
+
 @functools.lru_cache(maxsize=64)
 def good_order(
     scopes: tuple[Scope, ...],
@@ -102,11 +127,11 @@ def good_order(
     last: frozenset[int] = frozenset(),
     uses: int = 1,
 ) -> tuple[int, ...]:
-    """The cheapest order found, with `last` at its end. More `uses` of it justify a longer search."""
+    """The cheapest order found, with `last` at its end. More `uses` justify a longer search."""
     best = greedy_order(scopes, sizes, last)
     for restart in range(1, _MOST_RESTARTS):
         steps = restart * len(best.variables)
-        is_hopeless = restart > 1 and sum(best.table_sizes) > 2**_MOST_NEIGHBOURS_FILLED
+        is_hopeless = restart > 2 and sum(best.table_sizes) > 2**_MOST_NEIGHBOURS_FILLED
         if (
             is_hopeless
             or steps > _MOST_STEPS

@@ -6,23 +6,21 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxbn.core.arrays import Array, Key, namespace, to_device
+from jaxbn.core.arrays import Array, Key, to_device
 from jaxbn.core.errors import whole_number
 from jaxbn.core.random_bits import checked_key
 from jaxbn.core.weights import ratio
-from jaxbn.exact.problem import mentioned, relevant_factors
 from jaxbn.model.base import require_directed, structure_of
-from jaxbn.model.evidence import Evidence
 from jaxbn.model.network import Network
 from jaxbn.model.observations import EvidenceLike
-from jaxbn.model.table import Table
 from jaxbn.model.validity import checked_case
+from jaxbn.proposals.families import starting_tables
 from jaxbn.proposals.proposal import Proposal, table_proposal
 from jaxbn.sampling.refitting import Refitting, as_tables, counts_of, draw_from, refitting, tempered
 
 _STARTING_FLOOR = 0.04
 _FIRST_RATE, _LAST_RATE = 0.4, 0.14
-_ESS_SHARE = 0.05
+_ESS_SHARE = 0.02
 _DRAWS_FOR_HALF_STEP = 10
 _KEPT_FROM_START = 0.01
 
@@ -35,7 +33,7 @@ def ais_bn_proposal(
     num_stages: int = 50,
     num_samples: int = 8192,
 ) -> Proposal:
-    """Learn Q(x | parents) = P(x | parents, e) for the ancestors of the evidence.
+    """Learn Q(x | parents) = P(x | parents, e) for the ancestors of the evidence, co-parents included.
 
     It starts from the network's tables with their small entries raised. Each stage makes
     `num_samples` draws and moves every row towards their weighted frequencies, at a falling rate.
@@ -47,7 +45,7 @@ def ais_bn_proposal(
         whole_number("num_stages", num_stages),
         whole_number("num_samples", num_samples, most=2**20),
     )
-    domain, start = structure_of(network).domain, flattened_tables(network, evidence)
+    domain, start = structure_of(network).domain, starting_tables(network, evidence)
     if not start:
         return table_proposal(domain, {}, "ais_bn")
     setup, stacks = to_device(refitting(key, network, evidence, start))
@@ -56,22 +54,6 @@ def ais_bn_proposal(
         as_tables(_learn(key, setup, stacks, num_stages, count + count % 2), start),
         "ais_bn",
     )
-
-
-def flattened_tables(network: Network, evidence: Evidence) -> dict[str, Table]:
-    """The tables that evidence can change, with small entries raised: it often makes them large."""
-    tables = {}
-    for scope, table in relevant_factors(network, mentioned(evidence))[0]:
-        name, xp = network.variables[scope[-1]], namespace(table)
-        rows = xp.where(
-            table > 0, xp.maximum(table, min(_STARTING_FLOOR, 0.2 / table.shape[-1])), 0
-        )
-        tables[name] = Table(
-            rows / rows.sum(axis=-1, keepdims=True),
-            parents=network.parents(name),
-            states=network.states(name),
-        )
-    return tables
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))

@@ -89,7 +89,8 @@ def _solver(problem: Problem, request: Request) -> Solver:
         solver = Solver(problem, scopes, clamped=request.cutset, num_cases=_FEWEST_DRAWS)
         solver.plan.check_fits(request.max_table_size or DEFAULT_MAX_TABLE_SIZE)
         return solver
-    budget, cutset = request.max_table_size or _TABLE_SIZE_PER_DRAW, []
+    budget = request.max_table_size or _TABLE_SIZE_PER_DRAW
+    cutset: list[int] = []
     while not (solver := Solver(problem, scopes, clamped=cutset, num_cases=0)).plan.fits(budget):
         # The variable that is in most of what is too large.
         excess: dict[int, float] = collections.defaultdict(float)
