@@ -14,6 +14,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 CORPUS = Path(os.environ.get("JAXBN_CORPUS", Path(__file__).parents[2] / "shared" / "corpus"))
 
 _scratch = tempfile.TemporaryDirectory()
@@ -48,7 +50,7 @@ def worst_error(marginals: Any, expected: dict[str, list[float]]) -> float:
     return max(
         abs(p - q)
         for name in expected
-        for p, q in zip(marginals[name].tolist(), expected[name], strict=True)
+        for p, q in zip(np.asarray(marginals[name]).tolist(), expected[name], strict=True)
     )
 
 

@@ -19,6 +19,15 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_configure(config):
+    """Compiling is most of the suite's time, and many tests compile the same programs."""
+    if hasattr(config, "cache"):
+        jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        warnings_of_workers_racing = "ignore:Error (reading|writing) persistent compilation cache"
+        config.addinivalue_line("filterwarnings", warnings_of_workers_racing)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _private_cache():
     """Keeps the command line's compilation cache out of the user's home."""

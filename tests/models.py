@@ -1,8 +1,10 @@
 """Small networks that several tests use."""
 
+import itertools
+
 import numpy as np
 
-from jaxbn import Network, Table
+from jaxbn import MarkovNetwork, Network, Table
 
 NO_YES = ["no", "yes"]
 
@@ -64,3 +66,13 @@ def random_evidence(rng, net, count):
         ]
         evidence[name] = kinds[rng.integers(len(kinds))]
     return evidence
+
+
+def grid(rng, side, *, strength=1.0, states=2):
+    """A Markov network with loops and lopsided factors."""
+    names = [[f"g{row}_{column}" for column in range(side)] for row in range(side)]
+    pairs = [
+        pair for line in (*names, *zip(*names, strict=True)) for pair in itertools.pairwise(line)
+    ]
+    factors = [(pair, np.exp(strength * rng.normal(size=(states, states)))) for pair in pairs]
+    return MarkovNetwork(dict.fromkeys(itertools.chain(*names), states), factors)

@@ -7,18 +7,23 @@ def joint(net, evidence=None):
     """P(x, e) for every assignment, with an axis per variable in declared order."""
     axis = {name: index for index, name in enumerate(net.variables)}
     operands = []
-    for name in net.variables:
-        operands += [
-            np.asarray(net.table(name), float),
-            [axis[v] for v in (*net.parents(name), name)],
-        ]
+    if hasattr(net, "factors"):
+        factors = [*net.factors, *(((name,), np.ones(len(net.states(name)))) for name in axis)]
+    else:
+        factors = [((*net.parents(name), name), net.table(name)) for name in axis]
+    for names, values in factors:
+        operands += [np.asarray(values, float), [axis[name] for name in names]]
     for name, value in (evidence or {}).items():
         allowed = value if isinstance(value, set | list) else {value}
         weights = (
             value if isinstance(value, list) else [state in allowed for state in net.states(name)]
         )
         operands += [np.array(weights, float), [axis[name]]]
-    return np.einsum(*operands, list(axis.values()))
+    total = np.ones([1] * len(axis))
+    for values, axes in zip(operands[::2], operands[1::2], strict=True):
+        shape = [values.shape[axes.index(i)] if i in axes else 1 for i in range(len(axis))]
+        total = total * values.transpose(np.argsort(axes)).reshape(shape)
+    return total
 
 
 def marginal(net, evidence, *names):

@@ -5,6 +5,7 @@ import json
 import click
 
 from jaxbn.cli import options, terminal
+from jaxbn.model.base import structure_of, tables_of
 
 
 @click.command()
@@ -13,21 +14,31 @@ from jaxbn.cli import options, terminal
 def info(file: str, as_json: bool) -> None:
     """List a network's variables, states and parents."""
     network = options.open_network(file)
-    names = network.variables
-    arcs = sum(len(network.parents(name)) for name in names)
-    entries = sum(network.table(name).size for name in names)
+    structure, names = structure_of(network), network.variables
+    variables = {name: {"states": network.states(name)} for name in names}
+    counts = {"num_table_entries": sum(table.size for table in tables_of(network))}
+    if structure.directed:
+        links = "parents"
+        counts["num_arcs"] = sum(map(len, structure.parents))
+        linked = [list(parents) for parents in structure.parents]
+    else:
+        links = "neighbours"
+        counts["num_factors"] = len(structure.scopes)
+        linked = [[] for _ in names]
+        for scope in structure.scopes:
+            for index in scope:
+                linked[index] += [other for other in scope if other != index]
+    for name, others in zip(names, linked, strict=True):
+        variables[name][links] = [names[other] for other in dict.fromkeys(others)]
     if as_json:
-        variables = {
-            name: {"states": network.states(name), "parents": network.parents(name)}
-            for name in names
-        }
-        click.echo(
-            json.dumps({"variables": variables, "num_arcs": arcs, "num_table_entries": entries})
-        )
+        click.echo(json.dumps({"variables": variables, **counts}))
         return
     rows = [
-        (name, ", ".join(map(str, network.states(name))), ", ".join(network.parents(name)))
-        for name in names
+        (name, *(", ".join(map(str, part)) for part in its.values()))
+        for name, its in variables.items()
     ]
-    terminal.table([("variable", "bold"), ("states", ""), ("parents", "cyan")], rows)
-    terminal.say(f"{file}: {len(names):,} variables, {arcs:,} arcs, {entries:,} table entries")
+    terminal.table([("variable", "bold"), ("states", ""), (links, "cyan")], rows)
+    figures = (
+        f"{count:,} {what[4:].replace('_', ' ')}" for what, count in reversed(counts.items())
+    )
+    terminal.say(f"{file}: {len(names):,} variables, {', '.join(figures)}")

@@ -9,7 +9,7 @@ import click
 
 from jaxbn.core.errors import JaxbnError, listed, quoted
 from jaxbn.formats.load import load
-from jaxbn.model.base import structure_of
+from jaxbn.model.base import Model, structure_of
 from jaxbn.model.examples import EXAMPLES, example
 from jaxbn.model.network import Network
 
@@ -60,10 +60,13 @@ seed = click.option(
     metavar="S",
     help="The random seed.  [default: 0]",
 )
+max_table_size = click.option(
+    "--max-table-size", type=COUNT, help="The most entries in any table that elimination builds."
+)
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON in place of a table.")
 
 
-def open_network(file: str, interventions: Sequence[str] = ()) -> Network:
+def open_network(file: str, interventions: Sequence[str] = ()) -> Any:
     """FILE is a path, or failing that the name of a bundled example."""
     if file in EXAMPLES and not os.path.isfile(file):
         network = example(file)
@@ -73,11 +76,13 @@ def open_network(file: str, interventions: Sequence[str] = ()) -> Network:
         raise JaxbnError(
             f"{file}: there is no such file. The bundled examples are {listed(EXAMPLES)}."
         )
+    if interventions and not isinstance(network, Network):
+        raise JaxbnError(f"{file}: --do needs a Bayesian network, and this is a Markov network.")
     return network.do(_assignments(network, interventions)) if interventions else network
 
 
 def read_evidence(
-    network: Network, observed: Sequence[str], likelihoods: Sequence[str]
+    network: Model, observed: Sequence[str], likelihoods: Sequence[str]
 ) -> dict[str, object]:
     case: dict[str, object] = {}
     for name, text in _assignments(network, observed).items():
@@ -97,7 +102,7 @@ def read_evidence(
     return case
 
 
-def _assignments(network: Network, texts: Sequence[str]) -> dict[str, str]:
+def _assignments(network: Model, texts: Sequence[str]) -> dict[str, str]:
     domain = structure_of(network).domain
     values: dict[str, str] = {}
     for text in texts:

@@ -26,7 +26,7 @@ class ImpossibleEvidenceError(NoWeightError):
     def __str__(self) -> str:
         return (
             "The evidence is impossible: the network gives it probability zero. Look for "
-            "observations that contradict each other, or for a zero in a table that should be small."
+            "observations that contradict each other, or for a zero that should be a small number."
         )
 
 

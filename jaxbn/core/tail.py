@@ -28,3 +28,16 @@ def largest(*log_weights: Array) -> Array:
     if namespace(log_weights) is np:
         return -np.sort(-np.concatenate(log_weights, axis=-1), axis=-1)[..., :TAIL_SIZE]
     return lax.top_k(jnp.concatenate(log_weights, axis=-1), TAIL_SIZE)[0]
+
+
+def tail_index(top: Array, count: Array) -> Array:
+    """Hill's estimate of the Pareto shape k. The variance is infinite for k above 1/2.
+
+    It is the mean excess of the largest min(count / 5, 3 sqrt(count)) log weights over the next.
+    """
+    xp = namespace(top, count)
+    wanted = xp.minimum(count / 5, 3 * xp.sqrt(count))[..., None]
+    used = (np.arange(TAIL_SIZE) <= wanted) & (top > -np.inf)
+    threshold = xp.where(used, top, np.inf).min(axis=-1, keepdims=True)
+    excess = xp.where(used, top, 0) - xp.where(used, threshold, 0)
+    return excess.sum(axis=-1) / xp.maximum(used.sum(axis=-1) - 1, 1)

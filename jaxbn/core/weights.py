@@ -9,8 +9,13 @@ import numpy as np
 
 from jaxbn.core.arrays import Array, float_dtype, namespace, safe_log
 from jaxbn.core.status import Status
+from jaxbn.core.tail import tail_index
 
 MIN_ESS = 100  # below this, the error bars are themselves too noisy to trust
+
+MAX_TAIL_INDEX = 0.5
+# An unseen draw does no harm if it can weigh at most this many of the largest, or this share.
+_HARMLESS_MULTIPLE, _HARMLESS_SHARE = 3.0, 0.005
 
 # A sample cannot show what it missed, so error bars allow for this many unseen draws of the largest
 # weight seen. With equal weights, a state never drawn gets the "rule of three" interval, 3 / draws.
@@ -53,14 +58,28 @@ class WeightSummary(NamedTuple):
             is_unweighted, 0.0, xp.sqrt(variance + ratio(UNSEEN_DRAWS, self.total) ** 2)
         )
 
-    def status(self, largest: Array, valid: Array = True) -> Array:
-        """`largest` holds the largest log weights, from `tail.largest`."""
-        xp = namespace(self, valid)
-        status = xp.where(self.ess < MIN_ESS, Status.UNRELIABLE.value, Status.OK.value)
+    def status(self, largest: Array, valid: Array = True, log_bound: Array = np.inf) -> Array:
+        """`largest` comes from `tail.largest`, and no log weight can exceed `log_bound`."""
+        xp = namespace(self, largest, valid, log_bound)
+        is_poor = (self.ess < MIN_ESS) | self._has_heavy_tail(largest, log_bound)
+        status = xp.where(is_poor, Status.UNRELIABLE.value, Status.OK.value)
         status = xp.where(self.total > 0, status, Status.NO_WEIGHT.value)
         return xp.where(valid & xp.isfinite(self.total), status, Status.INVALID_INPUT.value).astype(
             np.int32
         )
+
+    def _has_heavy_tail(self, largest: Array, log_bound: Array) -> Array:
+        """A tail matters if it holds most of the variance, and could go well beyond what was seen.
+
+        Without the second test, a few distinct levels of weight would pass for a heavy tail.
+        """
+        xp = namespace(self, largest, log_bound)
+        tail_square = (relative_weights(largest, xp.asarray(self.shift)[..., None]) ** 2).sum(
+            axis=-1
+        )
+        harmless = self.shift + xp.log(xp.maximum(_HARMLESS_MULTIPLE, _HARMLESS_SHARE * self.total))
+        is_heavy = tail_index(largest, xp.asarray(self.count)) > MAX_TAIL_INDEX
+        return is_heavy & (tail_square > self.total_square / 2) & (log_bound > harmless)
 
 
 def ratio(numerator: Array, denominator: Array, *, otherwise: float = np.nan) -> Array:
@@ -73,15 +92,15 @@ def ratio(numerator: Array, denominator: Array, *, otherwise: float = np.nan) ->
 def relative_weights(log_weights: Array, shift: Array) -> Array:
     """exp(log_weights - shift), which is zero and not NaN when both are -inf."""
     xp = namespace(log_weights, shift)
-    return xp.exp(log_weights - xp.where(shift == -np.inf, 0, shift))
+    with np.errstate(invalid="ignore"):  # an infinite weight is reported through the status
+        return xp.exp(log_weights - xp.where(shift == -np.inf, 0, shift))
 
 
 def summarise(log_weights: Array, count: Array = None) -> tuple[WeightSummary, Array]:
     """The summary of the last axis, and the relative weights. `count` leaves out any padding."""
     xp = namespace(log_weights)
     shift = xp.max(log_weights, axis=-1)
-    with np.errstate(invalid="ignore"):
-        weights = relative_weights(log_weights, shift[..., None])
+    weights = relative_weights(log_weights, shift[..., None])
     count = xp.full(shift.shape, log_weights.shape[-1] if count is None else count, np.int32)
     # Looked for directly: on the CPU, XLA's max can skip a NaN, and a fused exp can turn it into 0.
     total = xp.where((log_weights < np.inf).all(axis=-1), weights.sum(axis=-1), np.nan)

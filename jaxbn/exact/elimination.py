@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbn.core.arrays import Array, aligned, is_traced, namespace, safe_log
+from jaxbn.core.arrays import Array, aligned, float_dtype, is_traced, namespace, safe_log
 from jaxbn.core.lookup import Scope
 from jaxbn.core.weights import ratio, relative_weights
 from jaxbn.exact.plan import Cluster, Plan
@@ -37,11 +37,14 @@ class _Summed(NamedTuple):
 
 
 def eliminate(plan: Plan, factors: Sequence[Factor], targets: Sequence[Scope]) -> Answer:
-    """Each target's variables must lie in one cluster, as they do if the plan had it as a scope."""
-    if not is_traced([factor.values for factor in factors]):
+    """Each target must lie in one cluster, as it does if the plan had it as a scope."""
+    for dtype in _product_dtypes(factors):
         try:
             with np.errstate(under="raise", over="raise"):
-                log_evidence, summed = _inward(plan, factors, bool(targets), in_logs=False)
+                narrowed = [
+                    Factor(scope, values.astype(dtype, copy=False)) for scope, values in factors
+                ]
+                log_evidence, summed = _inward(plan, narrowed, bool(targets), in_logs=False)
             return Answer(log_evidence, _outward(plan, summed, targets))
         except FloatingPointError:
             pass
@@ -49,10 +52,18 @@ def eliminate(plan: Plan, factors: Sequence[Factor], targets: Sequence[Scope]) -
     return Answer(log_evidence, _outward(plan, summed, targets))
 
 
+def _product_dtypes(factors: Sequence[Factor]) -> list[np.dtype]:
+    """The precisions to try multiplying in. A batch is bound by memory, so float32 pays there."""
+    if is_traced([factor.values for factor in factors]):
+        return []
+    is_batch = any(factor.values.shape[-1] > 1 for factor in factors)
+    return list(dict.fromkeys([*[float_dtype()] * is_batch, np.dtype(np.float64)]))
+
+
 def inputs_of(
     cluster: Cluster, plan: Plan, factors: Sequence[Factor], messages: dict[int, Array]
 ) -> list[Array]:
-    """A cluster's factors and its children's messages, ready to broadcast. The latter are used up."""
+    """A cluster's factors and its children's messages, which it uses up, ready to broadcast."""
     inputs = [factors[number] for number in cluster.factors]
     inputs += [
         Factor(plan.clusters[child].separator, messages.pop(child)) for child in cluster.children

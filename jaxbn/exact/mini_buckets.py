@@ -40,7 +40,7 @@ class _Round(NamedTuple):
 
 
 def mini_bucket_messages(plan: Plan, factors: Sequence[Factor]) -> Bounded:
-    """The messages of the tightest round. Traced code makes one round, to bound its compile time."""
+    """The messages of the tightest round. Traced code makes one round, to compile quickly."""
     logs = [Factor(scope, safe_log(values)) for scope, values in factors]
     constant = sum(logs[number].values for number in plan.constants)
     logs = [Factor(scope, values.astype(float_dtype())) for scope, values in logs]

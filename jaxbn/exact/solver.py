@@ -16,11 +16,11 @@ from jaxbn.exact.plan import junction_plan
 from jaxbn.exact.problem import Factor, Problem
 
 _ENTRIES_PER_BLOCK = 2**23
-_MOST_CASES_PER_BLOCK = 2048
+_MOST_CASES_PER_BLOCK = 2560
 
 
 class Solver:
-    """Each case gives a state to the `clamped` variables, and weights to the `weighted` ones' states.
+    """Each case gives a state to the `clamped` variables, and likelihoods to the `weighted` ones.
 
     Making a solver allocates no table, so `plan` can be checked against a budget first.
     """

@@ -1,4 +1,4 @@
-"""Products and sums of tables with many short axes, arranged so that NumPy's inner loops are long."""
+"""Products and sums of tables with many short axes, arranged to give NumPy long inner loops."""
 
 import heapq
 import itertools

@@ -11,6 +11,14 @@ from typing import IO, Any
 from jaxbn.core.errors import JaxbnError
 
 
+def check_writable(path: str | os.PathLike[str]) -> None:
+    """Say so now, before long work, if `path` has no folder to go in."""
+    folder = Path(path).parent
+    if os.path.isdir(path) or not folder.is_dir():
+        cause = "it is a folder" if os.path.isdir(path) else f"there is no folder {folder}"
+        raise JaxbnError(f"{path}: cannot be written ({cause}).")
+
+
 @contextlib.contextmanager
 def atomic_file(path: str | os.PathLike[str], *, binary: bool = False) -> Iterator[IO[Any]]:
     """A file to write, in UTF-8 unless `binary`, that replaces `path` once it is closed."""

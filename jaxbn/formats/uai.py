@@ -16,7 +16,7 @@ from jaxbn.model.network import Network
 from jaxbn.model.table import Table
 
 _COMMENT = re.compile(r"#[^\n]*")
-# A BAYES file's rows count as distributions only if rescaling them moves log Z by no more than this.
+# A BAYES file's rows count as distributions only if rescaling them moves log Z by at most this.
 _NEGLIGIBLE = 1e-5
 
 
@@ -54,7 +54,7 @@ class _Words:
         values = np.array([_number(word) for word in words])
         bad = np.flatnonzero(~((values >= 0) & (values < np.inf)))
         if len(bad):
-            message = f"A value of {what} must be a finite number, not negative, unlike {quoted(words[bad[0]])}."
+            message = f"A value of {what} must be 0 or more, not {quoted(words[bad[0]])}."
             raise self.fault(message, self.place - count + int(bad[0]))
         return values
 
@@ -137,7 +137,9 @@ def read_uai_evidence(text: str, source: str, model: Model) -> list[dict[str, ob
     if not words.words:
         return [{}]
     first, total = words.words[0], len(words.words)
-    is_one_case = not first.isdigit() or total == 1 + 2 * int(first[:20])
+    is_one_case = not first.isdecimal() or total == 1 + 2 * int(first[:20])
+    if is_one_case and _holds_cases(words.words):  # both readings fit, so the lines decide
+        is_one_case = not _has_a_case_a_line(text)
     if not is_one_case and not _holds_cases(words.words):
         raise words.fault(
             f"The {total} numbers are neither a count and that many pairs of variable and state, "
@@ -150,9 +152,14 @@ def read_uai_evidence(text: str, source: str, model: Model) -> list[dict[str, ob
     return cases
 
 
+def _has_a_case_a_line(text: str) -> bool:
+    _, *lines = filter(None, map(str.split, _COMMENT.sub("", text).split("\n")))
+    return len(lines) > 1 and all(_holds_cases(["1", *line]) for line in lines)
+
+
 def _holds_cases(words: Sequence[str]) -> bool:
     place, cases = 1, 0
-    while place < len(words) and words[place].isdigit():
+    while place < len(words) and words[place].isdecimal():
         place, cases = place + 1 + 2 * int(words[place][:20]), cases + 1
     return place == len(words) and str(cases) == words[0]
 

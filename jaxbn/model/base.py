@@ -83,7 +83,7 @@ def require_directed(model: Model, what: str) -> None:
     if not structure_of(model).directed:
         raise JaxbnError(
             f"{what} needs a Bayesian network, and this is a Markov network. "
-            "Use the method 'auto', 'exact', 'mini_bucket' or 'collapsed'."
+            "Query it by 'auto', 'exact', 'mini_bucket' or 'collapsed'."
         )
 
 

@@ -90,12 +90,16 @@ def _frame_rows(domain: Domain, frame: Any) -> list[dict[str, object]]:
     names = list(frame.columns)
     if len(domain.indices(names)) < len(names):
         raise JaxbnError(f"The data frame has a column twice: {listed(names)}.")
-    columns = {name: frame[name].to_list() for name in names}
-    return [{name: columns[name][row] for name in names} for row in range(len(frame))]
+    rows = (
+        zip(*(frame[name].to_list() for name in names), strict=True) if names else [()] * len(frame)
+    )
+    return [dict(zip(names, row, strict=True)) for row in rows]
 
 
 def _one_case(domain: Domain, case: Mapping[str, object]) -> Evidence:
-    hard, soft = _read_case(domain, case)
+    cells = {name: _read_cell(domain, name, value) for name, value in case.items()}
+    hard = {index: code for index, code, _ in cells.values()}
+    soft = {name: weights for name, (_, _, weights) in cells.items() if weights is not None}
     codes: Array = np.full(len(domain), UNOBSERVED, np.int32)
     if is_traced(hard):
         codes = (
@@ -112,46 +116,65 @@ def _batch(domain: Domain, cases: Sequence[object]) -> Evidence:
     """A row that cannot be read is marked, so that the other rows still get their answers."""
     if not cases:
         raise JaxbnError("The batch of evidence has no rows. For no evidence, pass {} or None.")
-    codes, likelihoods, faults = [], [], []
+    # Most cells are exactly a text label, and a look-up reads those far faster.
+    known = {
+        name: (index, {state: code for code, state in enumerate(states) if isinstance(state, str)})
+        for index, (name, states) in enumerate(zip(domain.variables, domain.states, strict=True))
+    }
+    codes: Array = np.full((len(cases), len(domain)), UNOBSERVED, np.int32)
+    cells, traced = memoryview(codes), {}
+    soft: dict[str, dict[int, Array]] = {}
+    faults = []
     for row, case in enumerate(cases):
         try:
-            if not isinstance(case, Mapping):
+            if not isinstance(case, dict | Mapping):
                 raise JaxbnError(f"A row is a mapping from name to state, not {quoted(case)}.")
-            one = _one_case(domain, case)
-            codes.append(one.codes)
-            likelihoods.append(one.likelihoods)
+            for name, value in case.items():
+                try:
+                    index, positions = known[name]
+                    cells[row, index] = positions[value]
+                except (KeyError, TypeError):
+                    index, code, likelihood = _read_cell(domain, name, value)
+                    if likelihood is not None:
+                        soft.setdefault(name, {})[row] = likelihood
+                    elif isinstance(code, int):
+                        cells[row, index] = code
+                    else:
+                        traced[row, index] = code
         except JaxbnError as error:
             faults.append(f"Row {row}: {error}")
-            codes.append(np.full(len(domain), UNREADABLE, np.int32))
-            likelihoods.append({})
+            codes[row] = UNREADABLE
     if len(faults) == len(cases):
         raise JaxbnError(f"No row of the evidence could be read. {faults[0]}")
     if faults:
         warn(f"{len(faults)} of {len(cases)} rows of evidence are INVALID_INPUT. {faults[0]}")
-    xp = namespace(codes, likelihoods)
+    if traced:
+        codes = (
+            jnp.asarray(codes)
+            .at[tuple(np.array(list(traced)).T)]
+            .set(jnp.array(list(traced.values()), np.int32))
+        )
     stacked = {}
-    for name in {name for soft in likelihoods for name in soft}:
+    for name, by_row in soft.items():
         ones = np.ones(domain.sizes[domain.index(name)])
-        stacked[name] = xp.stack([soft.get(name, ones) for soft in likelihoods])
-    return Evidence(xp.stack(codes), stacked, domain)
+        stacked[name] = namespace(by_row).stack(
+            [by_row.get(row, ones) for row in range(len(cases))]
+        )
+    return Evidence(codes, stacked, domain)
 
 
-def _read_case(
-    domain: Domain, case: Mapping[str, object]
-) -> tuple[dict[int, Array], dict[str, Array]]:
-    """Split a case into state positions by variable index, and likelihoods by name."""
-    hard, soft = {}, {}
-    for name, value in case.items():
-        index = domain.index(name)
-        if isinstance(value, str):
-            hard[index] = domain.position(index, value)
-        elif isinstance(value, Set | Mapping | Sequence) or getattr(value, "ndim", 0) > 0:
-            soft[name] = _likelihood(domain, index, value)
-        elif is_traced(value):
-            hard[index] = _traced_position(domain, index, value)
-        elif not _is_missing(plain(value)):
-            hard[index] = domain.position(index, value)
-    return hard, soft
+def _read_cell(domain: Domain, name: str, value: object) -> tuple[int, Array, Array | None]:
+    """The variable's index, its code, and its likelihoods if it has them."""
+    index = domain.index(name)
+    if _is_missing(value):
+        return index, UNOBSERVED, None
+    if isinstance(value, str | int | float):
+        return index, domain.position(index, value), None
+    if isinstance(value, Set | Mapping | Sequence) or getattr(value, "ndim", 0) > 0:
+        return index, UNOBSERVED, _likelihood(domain, index, value)
+    if is_traced(value):
+        return index, _traced_position(domain, index, value), None
+    return index, UNOBSERVED if _is_missing(plain(value)) else domain.position(index, value), None
 
 
 def _is_missing(value: object) -> bool:

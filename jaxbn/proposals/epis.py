@@ -1,20 +1,22 @@
 """EPIS-BN (Yuan and Druzdzel, 2003): a proposal from loopy belief propagation."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from jaxbn.core.arrays import Array, aligned, namespace, safe_log
 from jaxbn.core.lookup import Scope
 from jaxbn.exact.problem import Factor, mentioned, relevant_factors
 from jaxbn.model.base import require_directed, structure_of
-from jaxbn.model.evidence import state_weights
+from jaxbn.model.evidence import Evidence, state_weights
 from jaxbn.model.graph import children_of
 from jaxbn.model.network import Network
 from jaxbn.model.observations import EvidenceLike
+from jaxbn.model.table import Table
 from jaxbn.model.validity import checked_case
 from jaxbn.proposals.families import as_proposal_tables, families, own_table
 from jaxbn.proposals.propagation import LOG_ZERO, floored_log, messages_to_factors
 from jaxbn.proposals.proposal import Proposal, table_proposal
 
+_SPREAD = 0.1
 _RULED_OUT = 1e-6  # the floor for a state that propagation finds all but impossible
 
 
@@ -25,16 +27,34 @@ def epis_bn_proposal(network: Network, evidence: EvidenceLike = None) -> Proposa
     already drawn. Raising small entries thickens the tails, for where loops make it wrong.
     """
     require_directed(network, "EPIS-BN")
-    evidence, structure = checked_case(network, evidence, "epis_bn_proposal"), structure_of(network)
+    evidence = checked_case(network, evidence, "epis_bn_proposal")
     scopes = families(network, evidence)
+    tables = as_proposal_tables(network, scopes, _propagated_rows(network, evidence, scopes))
+    return table_proposal(evidence._domain, tables, "epis_bn")
+
+
+def starting_tables(network: Network, evidence: Evidence) -> dict[str, Table]:
+    """Where learning starts: mostly the tables above, and some of an even spread over all states.
+
+    From the network's own tables, learning can settle on the first explanation that it meets.
+    """
+    scopes = families(network, evidence)
+    rows = [
+        (values > 0) * _SPREAD / values.shape[-1] + values
+        for values in _propagated_rows(network, evidence, scopes)
+    ]
+    return as_proposal_tables(network, scopes, rows)
+
+
+def _propagated_rows(network: Network, evidence: Evidence, scopes: Sequence[Scope]) -> list[Array]:
     if not scopes:
-        return table_proposal(structure.domain, {}, "epis_bn")
+        return []
     factors, relevant = relevant_factors(network, mentioned(evidence))
     weights = {variable: state_weights(evidence, variable) for variable in relevant}
     below = dict(
         zip(relevant, zip(factors, messages_to_factors(factors, weights), strict=True), strict=True)
     )
-    children, rows = children_of(structure.parents), []
+    children, rows = children_of(structure_of(network).parents), []
     for scope in scopes:
         lambdas = (
             _log_lambda(*below[child], scope) for child in children[scope[-1]] if child in below
@@ -42,11 +62,11 @@ def epis_bn_proposal(network: Network, evidence: EvidenceLike = None) -> Proposa
         rows.append(
             _thickened(own_table(network, scope), sum(lambdas, floored_log(weights[scope[-1]])))
         )
-    return table_proposal(structure.domain, as_proposal_tables(network, scopes, rows), "epis_bn")
+    return rows
 
 
 def _log_lambda(child: Factor, messages: Mapping[int, Array], scope: Scope) -> Array:
-    """A child's table as a function of `scope`, with its other variables summed against messages."""
+    """A child's table as a function of `scope`, its other variables summed against messages."""
     others = [variable for variable in child.scope if variable not in scope]
     logs = floored_log(child.values) + sum(
         aligned(messages[other], (other,), child.scope) for other in others

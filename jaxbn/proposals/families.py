@@ -1,4 +1,4 @@
-"""The starting point of learnt proposals: which variables get a table, and on which parents.
+"""The shape of learnt proposals: which variables get a table, and on which parents.
 
 Evidence below a variable couples it to the other parents of its children ("explaining away"). A
 proposal on the network's own parents cannot express that, however well it is fitted. So a table
@@ -19,7 +19,6 @@ from jaxbn.model.network import Network
 from jaxbn.model.table import Table
 
 _MOST_ENTRIES = 512
-_STARTING_FLOOR = 0.04
 
 
 def families(network: Network, evidence: Evidence) -> list[Scope]:
@@ -74,13 +73,3 @@ def as_proposal_tables(
         )
         for (*parents, variable), values in zip(scopes, rows, strict=True)
     }
-
-
-def starting_tables(network: Network, evidence: Evidence) -> dict[str, Table]:
-    """The network's own rows with small entries raised, since evidence often makes them large."""
-    scopes, rows = families(network, evidence), []
-    for scope in scopes:
-        table = own_table(network, scope)
-        xp, floor = namespace(table), min(_STARTING_FLOOR, 0.2 / table.shape[-1])
-        rows.append(xp.where(table > 0, xp.maximum(table, floor), 0))
-    return as_proposal_tables(network, scopes, rows)

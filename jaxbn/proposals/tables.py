@@ -37,7 +37,7 @@ def resolve(network: Model, evidence: Evidence, proposal: ProposalLike | None) -
         if proposal._buckets is not None:
             return ProposalTables([], [], structure.order, eliminated=proposal)
         proposal = proposal.tables
-    require_directed(network, "Drawing from tables")
+    require_directed(network, "This sampler")
     scopes, arrays = [], []
     try:
         for name, table in _by_name(proposal).items():
@@ -76,7 +76,7 @@ def _by_name(proposal: Mapping[str, Table] | Network | None) -> Mapping[str, Tab
         }
     if not isinstance(proposal, Mapping | None):
         raise JaxbnError(
-            f"Expected a mapping from name to Table, a Network or a Proposal, not {quoted(proposal)}."
+            f"Expected a Proposal, a Network or a mapping to Tables, not {quoted(proposal)}."
         )
     return proposal or {}
 

@@ -14,11 +14,10 @@ from jaxbn.model.base import require_directed, structure_of
 from jaxbn.model.network import Network
 from jaxbn.model.observations import EvidenceLike
 from jaxbn.model.validity import checked_case
-from jaxbn.proposals.families import starting_tables
+from jaxbn.proposals.epis import starting_tables
 from jaxbn.proposals.proposal import Proposal, table_proposal
 from jaxbn.sampling.refitting import Refitting, as_tables, counts_of, draw_from, refitting, tempered
 
-_STARTING_FLOOR = 0.04
 _FIRST_RATE, _LAST_RATE = 0.4, 0.14
 _ESS_SHARE = 0.02
 _DRAWS_FOR_HALF_STEP = 10
@@ -33,9 +32,9 @@ def ais_bn_proposal(
     num_stages: int = 50,
     num_samples: int = 8192,
 ) -> Proposal:
-    """Learn Q(x | parents) = P(x | parents, e) for the ancestors of the evidence, co-parents included.
+    """Learn Q(x | parents) = P(x | parents, e) for the evidence's ancestors, co-parents included.
 
-    It starts from the network's tables with their small entries raised. Each stage makes
+    It starts from belief propagation's guess, with small entries raised. Each stage makes
     `num_samples` draws and moves every row towards their weighted frequencies, at a falling rate.
     Weights are tempered while few draws are effective, and a row moves less the fewer draws it saw.
     """

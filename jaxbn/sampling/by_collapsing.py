@@ -69,12 +69,11 @@ def by_collapsing(request: Request) -> Posterior:
     )
     run = _on_host if request.eager else _traced
     sums = run(request, solver, proposal._buckets, stopping)
-    valid = is_valid(evidence) & tables_are_valid(model)
+    status = sums.summary.status(sums.largest, is_valid(evidence) & tables_are_valid(model))
     return sampled_posterior(
         _estimate(sums),
         sums.summary,
-        sums.largest,
-        valid,
+        status,
         evidence,
         targets,
         "collapsed",

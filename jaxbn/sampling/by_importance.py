@@ -1,6 +1,6 @@
 """Answering a query by streamed importance sampling, from any proposal."""
 
-from jaxbn.core.arrays import namespace
+from jaxbn.core.arrays import is_traced, to_host
 from jaxbn.proposals.proposal import Proposal
 from jaxbn.proposals.tables import ProposalLike
 from jaxbn.sampling.job import prepare
@@ -10,7 +10,10 @@ from jaxbn.sampling.stream import shares, stream
 
 
 def by_importance(request: Request, method: str, proposal: ProposalLike | None = None) -> Posterior:
-    targets = request.targets
+    targets, bound = request.targets, None
+    # A caller's own proposal may have been built for other table values, and its bound with it.
+    if method == "mini_bucket" and isinstance(proposal, Proposal):
+        bound = proposal.log_upper_bound
     job = prepare(
         request.key,
         request.model,
@@ -20,15 +23,8 @@ def by_importance(request: Request, method: str, proposal: ProposalLike | None =
         rejects=method == "rejection",
     )
     counts = stream(job, targets, request.stopping(), request.progress)
-    valid = namespace(counts).asarray(job.cases.valid)
-    bound = proposal.log_upper_bound if isinstance(proposal, Proposal) else None
+    cases = job.cases if is_traced(counts) else to_host(job.cases)
+    status = counts.summary.status(counts.largest, cases.valid, cases.log_bound)
     return sampled_posterior(
-        shares(counts, targets.sizes),
-        counts.summary,
-        counts.largest,
-        valid,
-        job.evidence,
-        targets,
-        method,
-        bound,
+        shares(counts, targets.sizes), counts.summary, status, job.evidence, targets, method, bound
     )

@@ -11,11 +11,13 @@ from jaxbn.core.arrays import (
     Array,
     Key,
     is_eager,
+    is_traced,
     namespace,
     safe_log,
     to_device,
 )
 from jaxbn.core.errors import JaxbnError
+from jaxbn.core.lookup import flattened
 from jaxbn.core.random_bits import checked_key
 from jaxbn.model.base import Model, structure_of, tables_of
 from jaxbn.model.evidence import UNOBSERVED, Evidence, is_valid
@@ -57,14 +59,16 @@ def prepare(
     eager = is_eager(key, program, evidence)
     if eager and not evidence.batch_shape and not valid:
         check_support(network, evidence, proposed)
-    program, cases = to_device((program, _cases(evidence, soft, valid)))
+    is_own = not proposed.scopes and proposed.eliminated is None
+    peaks = _column_peaks(tables) if is_own and not rejects else None
+    program, cases = to_device((program, _cases(evidence, soft, valid, peaks)))
     if not eager:
         program, cases = without_gradient((program, cases))
     return Job(key, program, cases, network, evidence, eager)
 
 
-def _cases(evidence: Evidence, soft: Sequence[int], valid: Array) -> Case:
-    xp, shape = namespace(evidence, valid), evidence.batch_shape
+def _cases(evidence: Evidence, soft: Sequence[int], valid: Array, peaks: Array | None) -> Case:
+    xp, shape = namespace(evidence, valid, peaks), evidence.batch_shape
     valid = xp.asarray(valid)
     scaled, log_scale = [xp.zeros((*shape, 0))], xp.zeros(shape)
     for index in soft:
@@ -74,7 +78,26 @@ def _cases(evidence: Evidence, soft: Sequence[int], valid: Array) -> Case:
         log_scale = log_scale + logs.max(axis=-1)
     codes = xp.where(valid[..., None], evidence.codes, UNOBSERVED)
     rows = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
-    return Case(codes, xp.concatenate(scaled, axis=-1), log_scale, valid, rows)
+    log_bound = xp.full(shape, np.inf)
+    if peaks is not None:
+        starts = np.cumsum([0, *evidence._domain.sizes[:-1]])
+        observed = xp.where(codes == UNOBSERVED, 1.0, xp.asarray(peaks)[starts + codes.clip(min=0)])
+        log_bound = log_scale + safe_log(observed).sum(axis=-1)
+    return Case(codes, xp.concatenate(scaled, axis=-1), log_scale, log_bound, valid, rows)
+
+
+def _column_peaks(tables: Sequence[Array]) -> Array:
+    """For each state of each variable, the most that observing it can give a likelihood weight."""
+    starts = np.cumsum([0, *(table.shape[-1] for table in tables)])
+    states = [
+        start + np.arange(table.size) % table.shape[-1]
+        for start, table in zip(starts, tables, strict=False)
+    ]
+    if is_traced(tables):
+        return jax.ops.segment_max(flattened(tables), flattened(states), int(starts[-1]))
+    peaks = np.zeros(starts[-1])
+    np.fmax.at(peaks, flattened(states), flattened(tables))
+    return peaks
 
 
 @jax.custom_jvp

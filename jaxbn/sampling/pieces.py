@@ -32,7 +32,13 @@ def weighted_pieces(
         )
         yield states, log_weights
     if evidence:
-        report(summary.status(largest), summary.ess, count, network, job.evidence)
+        report(
+            summary.status(largest, log_bound=np.asarray(job.cases.log_bound)),
+            summary.ess,
+            count,
+            network,
+            job.evidence,
+        )
 
 
 def accepted_pieces(

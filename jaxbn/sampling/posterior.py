@@ -65,7 +65,7 @@ class Posterior:
         ess: the effective sample size; infinite for an exact answer.
         num_samples: the number of draws made.
         status: a `Status` code.
-        log_upper_bound: a sure bound on log P(e), if the proposal came from elimination.
+        log_upper_bound: a sure bound on log P(e), from the methods that use mini-buckets.
         method: the method that gave the answer. Where cases differ, "+" joins their methods.
     """
 
@@ -126,14 +126,13 @@ class Posterior:
 def sampled_posterior(
     estimate: Estimate,
     summary: WeightSummary,
-    largest: Array,
-    valid: Array,
+    status: Array,
     evidence: Evidence,
     targets: Targets,
     method: str,
     bound: Array,
 ) -> Posterior:
-    xp = namespace(estimate, summary, valid, evidence)
+    xp, valid = namespace(estimate, summary, status, evidence), status != Status.INVALID_INPUT.value
     blank = xp.where(valid, 0.0, np.nan)
     stderr = xp.where(targets.settled_by(evidence), 0 * estimate.stderr, estimate.stderr)
     return Posterior(
@@ -141,7 +140,7 @@ def sampled_posterior(
         log_evidence_stderr=summary.log_mean_stderr + blank,
         ess=summary.ess + blank,
         num_samples=summary.count,
-        status=summary.status(largest, valid),
+        status=status,
         log_upper_bound=None
         if bound is None
         else blank + (bound if is_traced(bound) else np.asarray(bound)),

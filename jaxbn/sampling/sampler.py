@@ -23,6 +23,7 @@ class Case(NamedTuple):
     codes: Array  # negative for unobserved, and always safe to index with
     log_likelihoods: Array  # of the soft variables end to end, each scaled to a largest of one
     log_scale: Array  # what that scaling took out
+    log_bound: Array  # no log weight can exceed this; infinite where no bound is known
     valid: Array
     row: Array  # its place in the batch, which picks its random stream
 

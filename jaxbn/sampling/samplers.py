@@ -52,10 +52,10 @@ def importance_sample(
 ) -> Samples:
     """Draw from `proposal`, and weight each draw by P(x, e) / Q(x).
 
-    `proposal` maps any of the variables to a `Table` for Q(variable | parents), or is a `Network`
-    or a `Proposal`. Parents may be any variables, so long as no cycle forms among those drawn. Variables that
-    it leaves out are drawn as in likelihood weighting, and observed ones are always clamped. A
-    proposal that cannot draw something that the posterior allows is refused.
+    `proposal` is a `Proposal`, a `Network`, or a mapping from any of the variables to a `Table` for
+    Q(variable | parents). Parents may be any variables, so long as no cycle forms among those
+    drawn. Variables left out are drawn as in likelihood weighting, and observed ones are clamped.
+    A proposal that cannot draw something that the posterior allows is refused.
     """
     return _weighted(prepare(key, network, evidence, proposal), num_samples, weighted=True)
 
@@ -121,7 +121,7 @@ def shortfall(count: int, filled: Array, tries: Array) -> str:
 def _weighted(job: Job, num_samples: int, *, weighted: bool) -> Samples:
     count = _checked_count(job, num_samples)
     states, log_weights = weighted_draws(job.program, job.cases, job.key, np.int32(0), count=count)
-    log_evidence, stderr, ess, status = _weight_figures(log_weights, weighted)
+    log_evidence, stderr, ess, status = _weight_figures(log_weights, job.cases.log_bound, weighted)
     if job.eager:
         report(status, ess, count, job.model, job.evidence)
     return Samples(
@@ -138,9 +138,9 @@ def _weighted(job: Job, num_samples: int, *, weighted: bool) -> Samples:
 
 
 @jax.jit
-def _weight_figures(log_weights: Array, weighted: Array) -> tuple[Array, ...]:
+def _weight_figures(log_weights: Array, log_bound: Array, weighted: Array) -> tuple[Array, ...]:
     summary, _ = summarise(log_weights)
-    status = summary.status(tail.largest(tail.lane_maxima(log_weights)))
+    status = summary.status(tail.largest(tail.lane_maxima(log_weights)), log_bound=log_bound)
     # Forward draws are exact, however few they are.
     status = jnp.where(~weighted & (status == Status.UNRELIABLE), Status.OK.value, status)
     return summary.log_mean, summary.log_mean_stderr, summary.ess, status

@@ -95,6 +95,7 @@ def is_finished(
     largest: Array,
     estimate: Callable[[], Estimate],
     rule: Stopping | _Schedule,
+    log_bound: Array = np.inf,
 ) -> Array:
     finished = summary.count >= namespace(summary).where(
         summary.total > 0, rule.num_samples, rule.patience
@@ -102,12 +103,18 @@ def is_finished(
     if rule.target_stderr is None:
         return finished
     is_precise = estimate().stderr.max() <= rule.target_stderr
-    return finished | (is_precise & (summary.status(largest) == Status.OK.value))
+    return finished | (
+        is_precise & (summary.status(largest, log_bound=log_bound) == Status.OK.value)
+    )
 
 
-def _is_finished(counts: Tally, schedule: _Schedule, shapes: _Shapes) -> Array:
+def _is_finished(counts: Tally, case: Case, schedule: _Schedule, shapes: _Shapes) -> Array:
     return is_finished(
-        counts.summary, counts.largest, lambda: shares(counts, shapes.target_sizes), schedule
+        counts.summary,
+        counts.largest,
+        lambda: shares(counts, shapes.target_sizes),
+        schedule,
+        case.log_bound,
     )
 
 
@@ -144,7 +151,9 @@ def _whole_cases(
 
         empty = tally.empty((plan.num_states,), case.log_scale.dtype)
         return lax.while_loop(
-            lambda counts: case.valid & ~_is_finished(counts, schedule, shapes), add_segment, empty
+            lambda counts: case.valid & ~_is_finished(counts, case, schedule, shapes),
+            add_segment,
+            empty,
         )
 
     return for_each_case(run, program, cases, key, plan, schedule)
@@ -175,12 +184,12 @@ def _one_case(
     counts = run(
         (np.int32(0), np.int32(0))
     )  # compiles once, before the clock and the threads start
-    began = time.monotonic()
+    case, began = to_host(job.cases), time.monotonic()
     with contextlib.closing(in_parallel(run, spans())) as segments:
-        for segment in segments if job.cases.valid else ():
+        for segment in segments if case.valid else ():
             counts = tally.merge(counts, segment)
             time_used = 0.0 if time_limit is None else (time.monotonic() - began) / time_limit
-            if time_used >= 1 or _is_finished(counts, schedule, shapes):
+            if time_used >= 1 or _is_finished(counts, case, schedule, shapes):
                 break
             progress(max(time_used, float(counts.summary.count / schedule.num_samples)))
     progress(1.0)

@@ -3,8 +3,14 @@ import numpy as np
 import pytest
 
 from jaxbn import Status
+from jaxbn.core import tail
 from jaxbn.core.estimates import shares_of, weighting
 from jaxbn.core.weights import merge, summarise
+
+
+def status_of(log_weights):
+    log_weights = jnp.asarray(log_weights)
+    return summarise(log_weights)[0].status(tail.largest(tail.lane_maxima(log_weights)))
 
 
 def test_textbook_ess():
@@ -38,4 +44,15 @@ def test_merging_equals_summarising_at_once(cut):
     ],
 )
 def test_status(log_weights, status):
-    assert summarise(jnp.asarray(log_weights))[0].status() == status
+    assert status_of(log_weights) == status
+
+
+@pytest.mark.parametrize(
+    ("shape", "status"), [(0.2, Status.OK), (0.35, Status.OK), (0.65, Status.UNRELIABLE)]
+)
+def test_the_tail_index_of_pareto_weights(shape, status):
+    log_weights = shape * np.random.default_rng(0).exponential(size=1_000_000)
+    top = tail.largest(tail.lane_maxima(log_weights))
+    assert tail.tail_index(top, np.int32(1_000_000)) == pytest.approx(shape, rel=4 / 16)
+    assert summarise(log_weights)[0].ess > 100
+    assert status_of(log_weights) == status

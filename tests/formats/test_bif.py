@@ -173,4 +173,4 @@ def test_other_peoples_files(corpus, key):
             continue
         post = jaxbn.query(key, jaxbn.load(corpus / "wild" / name))
         for variable, expected in entry["marginals"].items():
-            assert np.all(np.abs(post[variable] - np.array(expected)) < 5 * post.stderr[variable])
+            np.testing.assert_allclose(post[variable], expected, atol=2e-6)

@@ -67,3 +67,11 @@ def test_zeros_that_the_target_shares_are_allowed(key):
 def test_bad_proposals(key, r, proposal, message):
     with pytest.raises(JaxbnError, match=message):
         jaxbn.importance_sample(key, r, {"E": "yes"}, proposal, num_samples=10)
+
+
+def test_a_zero_that_distant_evidence_explains_is_allowed(key):
+    net = jaxbn.Network(
+        {"A": Table([0.3, 0.7])} | {b: Table(np.eye(2), parents=[a]) for a, b in ("AB", "BC")}
+    )
+    post = jaxbn.query(key, net, {"C": 1}, proposal={"A": Table([0, 1])})
+    assert post.log_evidence == pytest.approx(np.log(0.7))
