@@ -1,4 +1,4 @@
-"""Monte Carlo inference for Bayesian networks, in JAX. Only the names in `__all__` are public."""
+"""Monte Carlo inference for Bayesian networks and state-space models. Only `__all__` is public."""
 
 from jaxbn.core.bounds import (
     chernoff_error,
@@ -9,7 +9,17 @@ from jaxbn.core.bounds import (
 from jaxbn.core.errors import JaxbnError, JaxbnWarning
 from jaxbn.core.status import Status
 from jaxbn.core.weights import Estimate
+from jaxbn.filtering.filters import filter_init, filter_step, particle_filter, switching_filter
+from jaxbn.filtering.kalman import kalman_filter, kalman_smoother
+from jaxbn.filtering.linear import LinearGaussian, SwitchingLinearGaussian
+from jaxbn.filtering.models import HiddenMarkov, StochasticVolatility
+from jaxbn.filtering.result import FilterResult
+from jaxbn.filtering.series import pad_series
+from jaxbn.filtering.simulation import Simulation, forecast, simulate
+from jaxbn.filtering.smoothing import smooth
+from jaxbn.filtering.step import FilterState
 from jaxbn.formats.load import load
+from jaxbn.model.dynamic import DynamicNetwork
 from jaxbn.model.evidence import Evidence
 from jaxbn.model.examples import example
 from jaxbn.model.markov import MarkovNetwork
@@ -33,16 +43,24 @@ from jaxbn.sampling.samples import Samples
 __version__ = "0.1.0"
 
 __all__ = [
+    "DynamicNetwork",
     "Estimate",
     "Evidence",
+    "FilterResult",
+    "FilterState",
+    "HiddenMarkov",
     "JaxbnError",
     "JaxbnWarning",
+    "LinearGaussian",
     "MarkovNetwork",
     "Network",
     "Posterior",
     "Proposal",
     "Samples",
+    "Simulation",
     "Status",
+    "StochasticVolatility",
+    "SwitchingLinearGaussian",
     "Table",
     "ais_bn_proposal",
     "chernoff_error",
@@ -50,14 +68,24 @@ __all__ = [
     "epis_bn_proposal",
     "exact_proposal",
     "example",
+    "filter_init",
+    "filter_step",
+    "forecast",
     "forward_sample",
     "hoeffding_error",
     "hoeffding_sample_size",
     "importance_sample",
+    "kalman_filter",
+    "kalman_smoother",
     "likelihood_weighting",
     "load",
     "mini_bucket_proposal",
     "mutilated",
+    "pad_series",
+    "particle_filter",
     "query",
     "rejection_sample",
+    "simulate",
+    "smooth",
+    "switching_filter",
 ]

@@ -4,11 +4,12 @@ Each state owns a whole number of the 2^31 equally likely random integers. A sta
 zero owns none, so no rounding can ever draw it, wherever it stands in its row.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxbn.core.arrays import Array, float_dtype, namespace, take
+from jaxbn.core.arrays import Array, Key, float_dtype, namespace, take
 from jaxbn.core.random_bits import UNIFORM_BITS
 
 # Wide enough for thirds typed as 0.33, narrow enough to catch a wrong digit in the first place.
@@ -51,3 +52,12 @@ def search(flat_thresholds: Array, row_starts: Array, size: Array, uniforms: Arr
 
     _, found = lax.while_loop(lambda carry: carry[0] > 1, halve, (size, row_starts))
     return found - row_starts
+
+
+def draw_state(key: Key, probs: Array, row: Array = ()) -> Array:
+    """One draw from `probs[row]`. Under `vmap`, draws share the work on `probs` itself."""
+    uniform = (jax.random.bits(key, (), jnp.uint32) >> np.uint32(32 - UNIFORM_BITS)).astype(
+        jnp.int32
+    )
+    cuts = jnp.asarray(thresholds(jax.lax.stop_gradient(probs)))
+    return (uniform > cuts[row][:-1]).sum(dtype=jnp.int32)

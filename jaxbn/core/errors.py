@@ -66,6 +66,13 @@ def suggest(wrong: object, valid: Sequence[object], plural: str) -> str:
     return f"The {plural} are {listed(valid)}."
 
 
+def check_choice(what: str, value: object, choices: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise JaxbnError(
+            f"There is no {what} {quoted(value)}. {suggest(value, choices, 'choices')}"
+        )
+
+
 def whole_number(name: str, value: object, *, least: int = 1, most: int | None = None) -> int:
     """Check a count that must be known before tracing. `1e6` is accepted, `2.5` is not."""
     if getattr(value, "shape", None) == ():

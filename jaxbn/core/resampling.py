@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxbn.core.arrays import Array, Key, take
-from jaxbn.core.errors import JaxbnError, quoted, suggest
 from jaxbn.core.weights import ratio
 
 SCHEMES = ("systematic", "stratified", "residual", "multinomial")
@@ -21,12 +20,6 @@ SCHEMES = ("systematic", "stratified", "residual", "multinomial")
 class _FixedPoint(NamedTuple):
     whole: Array  # int32
     fraction: Array  # uint32, in units of 2^-32
-
-
-def check_scheme(scheme: str) -> None:
-    if scheme not in SCHEMES:
-        hint = suggest(scheme, SCHEMES, "schemes")
-        raise JaxbnError(f"There is no resampling scheme {quoted(scheme)}. {hint}")
 
 
 def resample_indices(key: Key, weights: Array, count: int, scheme: str) -> Array:

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jaxbn.core.errors import JaxbnError, quoted
+from jaxbn.core.errors import JaxbnError, quoted, warn
 from jaxbn.core.lookup import Scope
 from jaxbn.formats.limits import MAX_PARENTS, MAX_TABLE_ENTRIES, MAX_VARIABLES
 from jaxbn.model.base import Model
@@ -137,6 +137,9 @@ def read_uai_evidence(text: str, source: str, model: Model) -> list[dict[str, ob
     if not words.words:
         return [{}]
     first, total = words.words[0], len(words.words)
+    if first == "0" and total > 1:  # a common way to switch evidence off
+        warn(f"{source} declares no evidence, so the {total - 1} numbers after its 0 are not used.")
+        return [{}]
     is_one_case = not first.isdecimal() or total == 1 + 2 * int(first[:20])
     if is_one_case and _holds_cases(words.words):  # both readings fit, so the lines decide
         is_one_case = not _has_a_case_a_line(text)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxbn.core.arrays import Array
-from jaxbn.core.errors import JaxbnError, quoted, suggest
+from jaxbn.core.errors import check_choice
 from jaxbn.model.network import Network
 from jaxbn.model.table import Table
 
@@ -15,10 +15,7 @@ def example(name: str) -> Network:
 
     In the first three, every variable has the states ("no", "yes").
     """
-    if not isinstance(name, str) or name not in EXAMPLES:
-        raise JaxbnError(
-            f"There is no example {quoted(name)}. {suggest(name, list(EXAMPLES), 'examples')}"
-        )
+    check_choice("example", name, list(EXAMPLES))
     return EXAMPLES[name]()
 
 

@@ -50,6 +50,11 @@ class Network(Model):
             for cpd, states, array in zip(cpds.values(), domain.states, arrays, strict=True)
         )
 
+    @property
+    def cpds(self) -> dict[str, Table]:
+        """Each variable's conditional distribution, as the constructor takes them."""
+        return dict(zip(self.variables, self._cpds, strict=True))
+
     def parents(self, name: str) -> tuple[str, ...]:
         """A variable's parents, in the order of its table's axes."""
         return self._cpds[self._structure.domain.index(name)].parents
@@ -60,7 +65,7 @@ class Network(Model):
 
     def replace(self, cpds: Mapping[str, Table]) -> "Network":
         """A new network with these tables replaced. Their states default to the present ones."""
-        merged = dict(zip(self.variables, self._cpds, strict=True))
+        merged = self.cpds
         for name, cpd in cpds.items():
             states = self.states(name)
             unlabelled = isinstance(cpd, Table) and cpd.states is None

@@ -68,12 +68,7 @@ def resolve(network: Model, evidence: Evidence, proposal: ProposalLike | None) -
 
 def _by_name(proposal: Mapping[str, Table] | Network | None) -> Mapping[str, Table]:
     if isinstance(proposal, Network):
-        return {
-            name: Table(
-                proposal.table(name), parents=proposal.parents(name), states=proposal.states(name)
-            )
-            for name in proposal.variables
-        }
+        return proposal.cpds
     if not isinstance(proposal, Mapping | None):
         raise JaxbnError(
             f"Expected a Proposal, a Network or a mapping to Tables, not {quoted(proposal)}."

@@ -61,13 +61,13 @@ def prepare(
         check_support(network, evidence, proposed)
     is_own = not proposed.scopes and proposed.eliminated is None
     peaks = _column_peaks(tables) if is_own and not rejects else None
-    program, cases = to_device((program, _cases(evidence, soft, valid, peaks)))
+    program, cases = to_device((program, as_cases(evidence, soft, valid, peaks)))
     if not eager:
         program, cases = without_gradient((program, cases))
     return Job(key, program, cases, network, evidence, eager)
 
 
-def _cases(evidence: Evidence, soft: Sequence[int], valid: Array, peaks: Array | None) -> Case:
+def as_cases(evidence: Evidence, soft: Sequence[int], valid: Array, peaks: Array | None) -> Case:
     xp, shape = namespace(evidence, valid, peaks), evidence.batch_shape
     valid = xp.asarray(valid)
     scaled, log_scale = [xp.zeros((*shape, 0))], xp.zeros(shape)

@@ -7,7 +7,14 @@ import jax
 import numpy as np
 
 from jaxbn.core.arrays import Key, is_eager, to_device
-from jaxbn.core.errors import JaxbnError, positive_number, quoted, suggest, warn, whole_number
+from jaxbn.core.errors import (
+    JaxbnError,
+    check_choice,
+    positive_number,
+    quoted,
+    warn,
+    whole_number,
+)
 from jaxbn.core.random_bits import checked_key
 from jaxbn.core.status import Status
 from jaxbn.model.base import Model, require_directed, structure_of
@@ -111,10 +118,7 @@ def query(
 def _check_method(
     network: Model, method: str, proposal: ProposalLike | None, cutset: object
 ) -> None:
-    if method not in METHODS:
-        raise JaxbnError(
-            f"There is no method {quoted(method)}. {suggest(method, METHODS, 'methods')}"
-        )
+    check_choice("method", method, METHODS)
     if proposal is not None and method != "auto":
         raise JaxbnError(f"Give a proposal or a method, not both: {quoted(method)} has its own.")
     if cutset is not None and method != "collapsed":

@@ -36,7 +36,7 @@ def report(
     """One case raises or warns. A batch only warns, once, so that its good rows are not lost."""
     status = np.asarray(status)
     if status.ndim > 0:
-        _report_batch(status.ravel())
+        report_batch(status.ravel())
     elif status == Status.INVALID_INPUT:
         raise JaxbnError("The weights are not finite numbers. Check the tables and the proposal.")
     elif status == Status.NO_WEIGHT:
@@ -66,7 +66,7 @@ def _poor_weights(ess: float, num_draws: int) -> str:
     return f"the weights have a heavy tail, so the error bars may be far too small. {_REMEDY}"
 
 
-def _report_batch(status: np.ndarray) -> None:
+def report_batch(status: np.ndarray) -> None:
     counts = [
         f"{len(rows):,} {code.name} (first in row {rows[0]})"
         for code in Status

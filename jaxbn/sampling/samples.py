@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbn.core.arrays import Array, Key, is_traced, over_cases
-from jaxbn.core.errors import JaxbnError, NoWeightError, quoted, whole_number
+from jaxbn.core.errors import JaxbnError, NoWeightError, check_choice, quoted, whole_number
 from jaxbn.core.estimates import Weighting, mean_of, shares_of, weighting
 from jaxbn.core.random_bits import checked_key
-from jaxbn.core.resampling import check_scheme, resample_indices
+from jaxbn.core.resampling import SCHEMES, resample_indices
 from jaxbn.core.weights import Estimate
 from jaxbn.model.domain import Domain, Label
 from jaxbn.model.evidence import Evidence, state_weights
@@ -152,7 +152,7 @@ class Samples:
         `scheme` is "multinomial", "stratified", "systematic" or "residual". Copies add no
         information, so the result's `ess` and error bars include the error of these draws.
         """
-        check_scheme(scheme)
+        check_choice("resampling scheme", scheme, SCHEMES)
         count = self.num_samples if num_samples is None else num_samples
         count = whole_number(
             "num_samples", count, most=MAX_KEPT_STATES // max(len(self._domain), 4)

@@ -119,6 +119,7 @@ def test_published_solutions(key, corpus, name):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*declares no evidence")
 def test_other_peoples_files_open_with_their_evidence(key, corpus):
     paths = sorted(corpus.glob("wild/uai/*.uai"))
     assert len(paths) > 10

@@ -1,0 +1,1 @@
+"""Particle filters, the Kalman filter, and models for them."""

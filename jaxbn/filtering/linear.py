@@ -1,0 +1,175 @@
+"""Linear-Gaussian models, plain and switching."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxbn.core.arrays import Array, Key, over_cases, safe_log
+from jaxbn.core.categorical import draw_state
+from jaxbn.core.errors import JaxbnError
+from jaxbn.core.parameters import pytree_of_fields
+from jaxbn.exact.kalman import Gaussian, GaussianMap, cov_root, log_density
+from jaxbn.filtering.checks import Checker, rows_are_valid
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Linear:
+    initial_mean: Array
+    initial_cov: Array
+    transition_matrix: Array
+    transition_cov: Array
+    observation_matrix: Array
+    observation_cov: Array
+    transition_offset: Array = None
+    observation_offset: Array = None
+    transition_input_matrix: Array = None
+    observation_input_matrix: Array = None
+
+    def _check(self, check: Checker, regimes: str) -> None:
+        check.field("initial_mean", "D")
+        check.field("initial_cov", "DD", "cov")
+        for part, size in (("transition", "D"), ("observation", "E")):
+            check.field(f"{part}_matrix", f"{regimes}{size}D")
+            check.field(f"{part}_cov", regimes + 2 * size, "cov")
+            check.field(f"{part}_offset", regimes + size, optional=True)
+            check.field(f"{part}_input_matrix", f"{regimes}{size}U", optional=True)
+
+    def _initial(self) -> Gaussian:
+        return Gaussian(self.initial_mean, cov_root(self.initial_cov))
+
+    def _map(self, part: str, inputs: Array) -> GaussianMap:
+        """The "transition" or the "observation", with a leading axis for regimes if there are any."""
+        matrix, cov, offset, control = (
+            getattr(self, f"{part}_{name}") for name in ("matrix", "cov", "offset", "input_matrix")
+        )
+        offset = jnp.zeros(matrix.shape[:-1], matrix.dtype) if offset is None else offset
+        if control is not None:
+            if inputs is None or jnp.size(inputs) != control.shape[-1]:
+                raise JaxbnError(
+                    f"{part}_input_matrix needs inputs of size {control.shape[-1]} at each step."
+                )
+            offset = offset + (control * jnp.ravel(inputs)).sum(axis=-1)
+        elif inputs is not None and self.transition_input_matrix is self.observation_input_matrix:
+            raise JaxbnError("There are inputs, but the model has no input matrix to use them.")
+        return GaussianMap(matrix, offset, over_cases(cov_root, cov.ndim - 2)(cov))
+
+    def _as_vector(self, observation: Array) -> Array:
+        size = self.observation_matrix.shape[-2]
+        if jnp.size(observation) != size:
+            raise JaxbnError(
+                f"The model observes {size} value(s) a step, but got {jnp.shape(observation)}."
+            )
+        return jnp.ravel(observation).astype(self.observation_matrix.dtype)
+
+
+@pytree_of_fields
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LinearGaussian(_Linear):
+    """x' = A x + b + B u + N(0, Q), observed as y = H x + c + C u + N(0, R).
+
+    With state size D, observation size E and input size U: `initial_mean` (D,), `initial_cov`,
+    `transition_matrix` A and `transition_cov` Q (D, D), `observation_matrix` H (E, D) and
+    `observation_cov` R (E, E). Optional: `transition_offset` b, `observation_offset` c,
+    `transition_input_matrix` B (D, U) and `observation_input_matrix` C (E, U).
+    """
+
+    def __post_init__(self) -> None:
+        self._check(Checker(self), "")
+
+    def sample_initial(self, key: Key) -> Array:
+        return self._initial().sample(key)
+
+    def initial_log_prob(self, state: Array) -> Array:
+        return log_density(self._initial(), state)
+
+    def sample_transition(self, key: Key, state: Array, inputs: Array) -> Array:
+        return self._map("transition", inputs).at(state).sample(key)
+
+    def transition_log_prob(self, new_state: Array, state: Array, inputs: Array) -> Array:
+        return log_density(self._map("transition", inputs).at(state), new_state)
+
+    def sample_observation(self, key: Key, state: Array, inputs: Array) -> Array:
+        return self._map("observation", inputs).at(state).sample(key)
+
+    def observation_log_prob(self, observation: Array, state: Array, inputs: Array) -> Array:
+        return log_density(self._map("observation", inputs).at(state), self._as_vector(observation))
+
+
+class SwitchingState(NamedTuple):
+    regime: Array
+    state: Array
+
+
+@pytree_of_fields
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SwitchingLinearGaussian(_Linear):
+    """A `LinearGaussian` for each of K regimes, which follow a Markov chain.
+
+    `initial_probs` is (K,), and `switch_probs` (K, K) from row to column. All other fields but the
+    initial mean and covariance have a leading axis of K. Regime t governs the move into step t
+    and observation t. Its state is a pair (`regime`, `state`).
+    """
+
+    initial_probs: Array
+    switch_probs: Array
+
+    def __post_init__(self) -> None:
+        check = Checker(self)
+        check.field("initial_probs", "K", "probs")
+        check.field("switch_probs", "KK", "probs")
+        self._check(check, "K")
+
+    def _is_valid(self) -> Array:
+        return rows_are_valid([self.initial_probs, self.switch_probs])
+
+    def _regime_indicator(self, state: SwitchingState) -> Array:
+        return state.regime == jnp.arange(len(self.initial_probs))
+
+    def _regime_map(self, part: str, regime: Array, inputs: Array) -> GaussianMap:
+        return GaussianMap(*(array[regime] for array in self._map(part, inputs)))
+
+    def _log_density(
+        self, part: str, regime: Array, state: Array, inputs: Array, value: Array
+    ) -> Array:
+        # All regimes and then a choice, so that particles share each regime's factorisation.
+        return jax.vmap(lambda step: log_density(step.at(state), value))(self._map(part, inputs))[
+            regime
+        ]
+
+    def sample_initial(self, key: Key) -> SwitchingState:
+        regime_key, key = jax.random.split(key)
+        return SwitchingState(
+            draw_state(regime_key, self.initial_probs), self._initial().sample(key)
+        )
+
+    def initial_log_prob(self, state: SwitchingState) -> Array:
+        return safe_log(self.initial_probs[state.regime]) + log_density(
+            self._initial(), state.state
+        )
+
+    def sample_transition(self, key: Key, state: SwitchingState, inputs: Array) -> SwitchingState:
+        regime_key, key = jax.random.split(key)
+        regime = draw_state(regime_key, self.switch_probs, state.regime)
+        return SwitchingState(
+            regime, self._regime_map("transition", regime, inputs).at(state.state).sample(key)
+        )
+
+    def transition_log_prob(
+        self, new_state: SwitchingState, state: SwitchingState, inputs: Array
+    ) -> Array:
+        log_switch = safe_log(self.switch_probs[state.regime, new_state.regime])
+        return log_switch + self._log_density(
+            "transition", new_state.regime, state.state, inputs, new_state.state
+        )
+
+    def sample_observation(self, key: Key, state: SwitchingState, inputs: Array) -> Array:
+        return self._regime_map("observation", state.regime, inputs).at(state.state).sample(key)
+
+    def observation_log_prob(
+        self, observation: Array, state: SwitchingState, inputs: Array
+    ) -> Array:
+        return self._log_density(
+            "observation", state.regime, state.state, inputs, self._as_vector(observation)
+        )

@@ -1,0 +1,117 @@
+"""Ready-made state-space models. Like any other, they are pytrees of their parameters."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.stats import norm
+
+from jaxbn.core.arrays import Array, Key, is_traced, safe_log
+from jaxbn.core.categorical import draw_state
+from jaxbn.core.errors import JaxbnError
+from jaxbn.core.parameters import pytree_of_fields
+from jaxbn.filtering.checks import Checker, rows_are_valid
+
+
+@pytree_of_fields
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StochasticVolatility:
+    """x' = mu + rho (x - mu) + sigma e, observed as y ~ N(0, exp(x)). x starts out stationary."""
+
+    mu: Array
+    rho: Array
+    sigma: Array
+
+    def __post_init__(self) -> None:
+        check = Checker(self)
+        check.field("mu", "")
+        check.field("rho", "")
+        check.field("sigma", "", "positive")
+        if not is_traced(self.rho) and abs(np.asarray(self.rho)) >= 1:
+            raise JaxbnError("rho must be between -1 and 1, or the model has no stationary start.")
+
+    def _is_valid(self) -> Array:
+        return (jnp.abs(self.rho) < 1) & (self.sigma > 0)
+
+    def sample_initial(self, key: Key) -> Array:
+        return self.mu + self.sigma / jnp.sqrt(1 - self.rho**2) * jax.random.normal(key)
+
+    def initial_log_prob(self, state: Array) -> Array:
+        return norm.logpdf(state, self.mu, self.sigma / jnp.sqrt(1 - self.rho**2))
+
+    def sample_transition(self, key: Key, state: Array, inputs: None) -> Array:
+        return self.mu + self.rho * (state - self.mu) + self.sigma * jax.random.normal(key)
+
+    def transition_log_prob(self, new_state: Array, state: Array, inputs: None) -> Array:
+        return norm.logpdf(new_state, self.mu + self.rho * (state - self.mu), self.sigma)
+
+    def sample_observation(self, key: Key, state: Array, inputs: None) -> Array:
+        return jnp.exp(state / 2) * jax.random.normal(key)
+
+    def observation_log_prob(self, observation: Array, state: Array, inputs: None) -> Array:
+        return -0.5 * (float(np.log(2 * np.pi)) + state + observation**2 * jnp.exp(-state))
+
+
+@pytree_of_fields
+@dataclass(frozen=True, eq=False, kw_only=True)
+class HiddenMarkov:
+    """A chain on K states, with `transition_probs` from row to column.
+
+    Give `emission_probs` (K, M) for observations 0 to M - 1, or `emission_mean` and
+    `emission_std` (K,) for Gaussian ones. A filter's `regime_probs` holds P(state) at each step.
+    """
+
+    initial_probs: Array
+    transition_probs: Array
+    emission_probs: Array = None
+    emission_mean: Array = None
+    emission_std: Array = None
+
+    def __post_init__(self) -> None:
+        given = [
+            value is not None
+            for value in (self.emission_probs, self.emission_mean, self.emission_std)
+        ]
+        if given not in ([True, False, False], [False, True, True]):
+            raise JaxbnError("Give either emission_probs, or emission_mean and emission_std.")
+        check = Checker(self)
+        check.field("initial_probs", "K", "probs")
+        check.field("transition_probs", "KK", "probs")
+        check.field("emission_probs", "KM", "probs", optional=True)
+        check.field("emission_mean", "K", optional=True)
+        check.field("emission_std", "K", "positive", optional=True)
+
+    def _is_valid(self) -> Array:
+        tables = (self.initial_probs, self.transition_probs, self.emission_probs)
+        return rows_are_valid([table for table in tables if table is not None])
+
+    def _regime_indicator(self, state: Array) -> Array:
+        return state == jnp.arange(len(self.initial_probs))
+
+    def sample_initial(self, key: Key) -> Array:
+        return draw_state(key, self.initial_probs)
+
+    def initial_log_prob(self, state: Array) -> Array:
+        return safe_log(self.initial_probs[state])
+
+    def sample_transition(self, key: Key, state: Array, inputs: None) -> Array:
+        return draw_state(key, self.transition_probs, state)
+
+    def transition_log_prob(self, new_state: Array, state: Array, inputs: None) -> Array:
+        return safe_log(self.transition_probs[state, new_state])
+
+    def sample_observation(self, key: Key, state: Array, inputs: None) -> Array:
+        if self.emission_probs is None:
+            return self.emission_mean[state] + self.emission_std[state] * jax.random.normal(key)
+        return draw_state(key, self.emission_probs, state)
+
+    def observation_log_prob(self, observation: Array, state: Array, inputs: None) -> Array:
+        if self.emission_probs is None:
+            return norm.logpdf(observation, self.emission_mean[state], self.emission_std[state])
+        matches = jnp.asarray(observation)[..., None] == jnp.arange(self.emission_probs.shape[1])
+        return jnp.where(
+            matches.any(axis=-1),
+            safe_log(self.emission_probs[state, matches.argmax(axis=-1)]),
+            np.nan,
+        )

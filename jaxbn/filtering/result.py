@@ -1,0 +1,125 @@
+"""`FilterResult`: what every filter returns."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxbn.core.arrays import Array, is_eager
+from jaxbn.core.errors import JaxbnError, NoWeightError, warn
+from jaxbn.core.status import Status
+from jaxbn.filtering.step import FEWEST_EFFECTIVE, FilterState, StepReport
+from jaxbn.model.domain import Domain
+from jaxbn.sampling.reporting import report_batch
+
+
+class History(NamedTuple):
+    """Every step's weighted particles. `ancestors[t]` indexes the particles of step t - 1."""
+
+    particles: Any
+    log_weights: Array
+    ancestors: Array
+    inputs: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FilterResult:
+    """Per-step fields have a leading axis of steps, after any batch axes. One step has none.
+
+    Estimates are NaN from a collapse on, and past a series' length. Fields that do not apply to
+    the model or the filter are None. For a dynamic network, `result[name]` is a variable's
+    distribution at each step.
+
+    Attributes:
+        log_likelihood: log p(all observations). Its exponential is an unbiased estimate.
+        status: a `Status` code.
+        failed_step: the step, from 0, at which the status arose; -1 if it is OK.
+        increments: per step, log p(observation | those before).
+        mean: per step, of the state given the observations so far, shaped like the state.
+        variance: the same, for each entry.
+        cov: per step, from the Kalman and switching filters.
+        regime_probs: per step, for switching and hidden Markov models.
+        summary: per step, what the caller's own `summary` gave.
+        ess: per step, the effective number of particles after weighting.
+        resampled: per step, whether it began by resampling.
+        state: the last `FilterState`, to go on from or to forecast from.
+        history: with `keep_history`, all that smoothing needs.
+    """
+
+    log_likelihood: Array
+    status: Array
+    failed_step: Array
+    increments: Array
+    mean: Any = None
+    variance: Any = None
+    cov: Array = None
+    regime_probs: Array = None
+    summary: Any = None
+    ess: Array = None
+    resampled: Array = None
+    state: FilterState | None = None
+    history: History | None = None
+    _marginals: Array = None  # [..., variables, most states]
+    _domain: Domain | None = field(default=None, metadata={"static": True})
+
+    def __getitem__(self, name: str) -> jax.Array:
+        if self._domain is None:
+            raise JaxbnError("Only a dynamic network's result goes by name. Use mean and variance.")
+        index = self._domain.index(name)
+        return self._marginals[..., index, : self._domain.sizes[index]]
+
+    __iter__ = None
+
+    def __repr__(self) -> str:
+        return f"FilterResult(log_likelihood={self.log_likelihood}, status={self.status})"
+
+
+def result_of(
+    state: FilterState, reports: StepReport, domain: Domain | None, history: History | None = None
+) -> FilterResult:
+    moments = reports.moments
+    return FilterResult(
+        log_likelihood=state.log_likelihood,
+        status=state.status,
+        failed_step=state.failed_step,
+        increments=reports.increment,
+        mean=moments.mean,
+        variance=moments.variance,
+        cov=moments.cov,
+        regime_probs=moments.regime_probs,
+        summary=reports.summary,
+        ess=reports.ess,
+        resampled=reports.resampled,
+        state=state,
+        history=history,
+        _marginals=moments.marginals,
+        _domain=domain,
+    )
+
+
+def reported(result: FilterResult, since_step: Array = 0) -> FilterResult:
+    """Outside `jit` and `grad`, a collapse raises and a poor step warns."""
+    if not is_eager(result, since_step):
+        return result
+    status, step = np.asarray(result.status), np.asarray(result.failed_step)
+    if status.ndim > 0:
+        report_batch(status.ravel())
+    elif status == Status.NO_WEIGHT:
+        raise NoWeightError(
+            f"No particle had weight at step {step}: that observation is impossible, or too "
+            "unlikely for them. Check it, use more particles, or give a proposal."
+        )
+    elif status == Status.INVALID_INPUT:
+        raise JaxbnError(
+            f"A log weight was NaN or +inf at step {step}. Check that observation and the model's "
+            "parameters. If only part of it is missing, observation_log_prob must handle the NaN, "
+            "or give one value for each entry."
+        )
+    elif status == Status.UNRELIABLE and step >= np.asarray(since_step):
+        warn(
+            f"UNRELIABLE: fewer than {FEWEST_EFFECTIVE} particles were effective at step {step}. "
+            "Use more particles, or give a proposal."
+        )
+    return result

@@ -1,0 +1,123 @@
+"""Running a model forward with no observations: simulated data, and forecasts."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxbn.core.arrays import Array, Key
+from jaxbn.core.errors import JaxbnError, whole_number
+from jaxbn.core.gradients import refusing_gradients
+from jaxbn.core.parameters import jit_arrays
+from jaxbn.core.particle_keys import for_each_particle
+from jaxbn.core.random_bits import checked_key
+from jaxbn.core.resampling import resample_indices
+from jaxbn.core.weights import summarise
+from jaxbn.filtering.dynamics import method_of
+from jaxbn.filtering.linear import SwitchingState
+from jaxbn.filtering.series import as_arrays
+from jaxbn.filtering.slices import SliceParticles
+from jaxbn.filtering.step import FilterState, blanked
+from jaxbn.filtering.switching import KalmanParticle
+from jaxbn.model.dynamic import DynamicNetwork
+
+
+class Simulation(NamedTuple):
+    """`observations` is None unless the model has `sample_observation(key, state, inputs)`.
+
+    A dynamic network's `states` are positions by name.
+    """
+
+    states: Any
+    observations: Any
+
+
+def simulate(key: Key, model: Any, *, num_steps: int, inputs: Any = None) -> Simulation:
+    """One path from the model's start, with a leading axis of steps. Use `jax.vmap` for many."""
+    paths = _paths(checked_key(key), model, None, 1, *_steps(num_steps, inputs))
+    return jax.tree.map(lambda leaf: leaf[0], paths)
+
+
+def forecast(
+    key: Key, model: Any, state: FilterState, *, num_steps: int, num_paths: int, inputs: Any = None
+) -> Simulation:
+    """Equally weighted futures from a filter's `state`, with leading axes (paths, steps).
+
+    Step 0 is the one after the last observation, and takes `inputs[0]`.
+    """
+    if not isinstance(state, FilterState) or state.log_weights.ndim != 1:
+        raise JaxbnError("forecast needs the state of one particle filter, such as result.state.")
+    state = refusing_gradients(
+        state, "A forecast starts from discrete draws, and cannot be differentiated."
+    )
+    return _paths(
+        checked_key(key),
+        model,
+        state,
+        whole_number("num_paths", num_paths),
+        *_steps(num_steps, inputs),
+    )
+
+
+def _steps(num_steps: int, inputs: Any) -> tuple[int, Any]:
+    num_steps, inputs = whole_number("num_steps", num_steps), as_arrays(inputs, "Inputs")
+    if any(leaf.shape[:1] != (num_steps,) for leaf in jax.tree.leaves(inputs)):
+        raise JaxbnError(f"inputs need a leading axis of {num_steps}, one for each step.")
+    return num_steps, inputs
+
+
+@jit_arrays
+def _paths(
+    key: Key, model: Any, start: FilterState | None, count: int, num_steps: int, inputs: Any
+) -> Simulation:
+    start_key, state_key, key = jax.random.split(key, 3)
+    slices = SliceParticles(model) if isinstance(model, DynamicNetwork) else None
+
+    def step(old: Any, data: tuple[Key, Any]) -> tuple[Any, Simulation]:
+        (move_key, observe_key), inputs = jax.random.split(data[0]), data[1]
+        if slices is not None:
+            new = slices.move(move_key, count, old, model.initial.evidence(), None)[0]
+            return new, Simulation(slices.by_name(new), None)
+        if old is None:
+            new = for_each_particle(
+                method_of(model, "sample_initial", "Simulating"), move_key, count
+            )
+        else:
+            move = method_of(model, "sample_transition", "Simulating")
+            new = for_each_particle(
+                lambda key, state: move(key, state, inputs), move_key, count, old
+            )
+        if not hasattr(model, "sample_observation"):
+            return new, Simulation(new, None)
+        return new, Simulation(
+            new,
+            for_each_particle(
+                lambda key, state: model.sample_observation(key, state, inputs),
+                observe_key,
+                count,
+                new,
+            ),
+        )
+
+    particles: Any = None
+    is_alive: Array = True
+    if start is not None:
+        summary, weights = summarise(start.log_weights)
+        chosen, is_alive = (
+            resample_indices(start_key, weights, count, "systematic"),
+            summary.total > 0,
+        )
+        particles = jax.tree.map(lambda leaf: leaf[chosen], start.particles)
+    if isinstance(particles, KalmanParticle):
+        states = for_each_particle(
+            lambda key, belief: belief.sample(key), state_key, count, particles.belief
+        )
+        particles = SwitchingState(particles.regime, states)
+    data = jax.random.split(key, num_steps), inputs
+    particles, first = step(particles, jax.tree.map(lambda leaf: leaf[0], data))
+    _, later = lax.scan(step, particles, jax.tree.map(lambda leaf: leaf[1:], data))
+    paths = jax.tree.map(
+        lambda head, tail: jnp.concatenate([head[None], tail]).swapaxes(0, 1), first, later
+    )
+    return blanked(paths, is_alive)

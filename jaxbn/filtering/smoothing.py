@@ -1,0 +1,139 @@
+"""Drawing whole paths given the whole series, from a filter's history."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxbn.core.arrays import Array, Key, is_eager
+from jaxbn.core.categorical import draw_state
+from jaxbn.core.errors import JaxbnError, check_choice, whole_number
+from jaxbn.core.gradients import refusing_gradients
+from jaxbn.core.parameters import jit_arrays
+from jaxbn.core.particle_keys import for_each_particle
+from jaxbn.core.random_bits import checked_key
+from jaxbn.core.resampling import resample_indices
+from jaxbn.core.weights import summarise
+from jaxbn.exact.kalman import Gaussian, look_back
+from jaxbn.filtering.dynamics import method_of
+from jaxbn.filtering.linear import SwitchingState
+from jaxbn.filtering.result import FilterResult, History
+from jaxbn.filtering.slices import SliceParticles
+from jaxbn.filtering.step import blanked
+from jaxbn.filtering.switching import KalmanParticle
+from jaxbn.model.dynamic import DynamicNetwork
+
+_PAIRS_AT_ONCE = 2**20  # of paths and particles
+
+
+def smooth(
+    key: Key, model: Any, result: FilterResult, *, num_paths: int, method: str = "backward"
+) -> Any:
+    """Equally weighted paths: the model's state with leading axes (paths, steps).
+
+    `result` is of one series, filtered with `keep_history=True`. "ancestors" traces the last
+    particles back, which is cheap, but long ago they all share a few ancestors. "backward" draws
+    each step afresh, in O(paths x particles), and needs the model's `transition_log_prob`.
+    A dynamic network's paths are state positions by name.
+    """
+    check_choice("smoothing method", method, ("backward", "ancestors"))
+    history = result.history if isinstance(result, FilterResult) else None
+    if history is None or history.log_weights.ndim != 2:
+        raise JaxbnError("smooth needs the result of one series, filtered with keep_history=True.")
+    if method == "backward" and isinstance(history.particles, KalmanParticle):
+        raise JaxbnError(
+            "A switching filter's particles depend on their whole past, so smooth them with "
+            "method='ancestors', or use particle_filter on the same model."
+        )
+    history = refusing_gradients(
+        history, "Smoothed paths are chosen by discrete draws, and cannot be differentiated."
+    )
+    paths, succeeded = _paths(
+        checked_key(key),
+        model,
+        history,
+        ~jnp.isnan(result.ess),
+        whole_number("num_paths", num_paths),
+        method,
+    )
+    if is_eager(succeeded) and not succeeded:
+        raise JaxbnError(
+            "Some step has no particle that could lead to the next: the filter collapsed, or the "
+            "transition has no density. For the latter, use method='ancestors'."
+        )
+    return paths
+
+
+@jit_arrays
+def _paths(
+    key: Key, model: Any, history: History, is_on: Array, count: int, method: str
+) -> tuple[Any, Array]:
+    last_key, key, state_key = jax.random.split(key, 3)
+    num_steps, num_particles = history.log_weights.shape
+    slices = SliceParticles(model) if isinstance(model, DynamicNetwork) else None
+
+    def at(step: Array, indices: Any = slice(None)) -> Any:
+        return jax.tree.map(lambda leaf: leaf[step][indices], history.particles)
+
+    def log_transitions(new: Any, step: Array) -> Array:
+        if slices is not None:
+            return slices.transition_log_probs(new, at(step - 1))
+        log_prob, inputs = (
+            method_of(model, "transition_log_prob", "Backward sampling"),
+            jax.tree.map(lambda leaf: leaf[step], history.inputs),
+        )
+        return jax.vmap(lambda old: jnp.sum(log_prob(new, old, inputs)))(at(step - 1))
+
+    def step_back(indices: Array, step: Array) -> tuple[Array, tuple[Array, Array]]:
+        def one_path(pair: tuple[Key, Any]) -> tuple[Array, Array]:
+            summary, weights = summarise(
+                history.log_weights[step - 1] + log_transitions(pair[1], step)
+            )
+            return draw_state(pair[0], weights / summary.total), summary.total > 0
+
+        earlier, succeeded = history.ancestors[step][indices], jnp.ones(count, bool)
+        if method == "backward":
+            keys = jax.random.split(jax.random.fold_in(key, step), count)
+            drawn, found = lax.map(
+                one_path,
+                (keys, at(step, indices)),
+                batch_size=min(max(_PAIRS_AT_ONCE // num_particles, 1), count),
+            )
+            earlier, succeeded = jnp.where(is_on[step], drawn, earlier), found | ~is_on[step]
+        return earlier, (indices, succeeded.all())
+
+    summary, weights = summarise(history.log_weights[-1])
+    last = resample_indices(last_key, weights, count, "multinomial")
+    first, (later, succeeded) = lax.scan(step_back, last, jnp.arange(1, num_steps), reverse=True)
+    paths = jax.vmap(at, out_axes=1)(jnp.arange(num_steps), jnp.vstack([first, later]))
+    if isinstance(paths, KalmanParticle):
+        paths = for_each_particle(
+            lambda key, path: _with_states(key, model, path, history.inputs, is_on),
+            state_key,
+            count,
+            paths,
+        )
+    succeeded = succeeded.all() & (summary.total > 0)
+    paths = paths if slices is None else slices.by_name(paths)
+    return jax.vmap(blanked, (1, 0), 1)(paths, is_on & succeeded), succeeded
+
+
+def _with_states(
+    key: Key, model: Any, path: KalmanParticle, inputs: Any, is_on: Array
+) -> SwitchingState:
+    """Given its regimes a path is linear-Gaussian, so its states are drawn exactly, last first."""
+
+    def step_back(state: Array, step: Array) -> tuple[Array, Array]:
+        filtered = jax.tree.map(lambda leaf: leaf[step - 1], path.belief)
+        move = model._regime_map(
+            "transition", path.regime[step], jax.tree.map(lambda leaf: leaf[step], inputs)
+        )
+        earlier = look_back(
+            filtered, move, Gaussian(state, jnp.zeros((len(state), 1), state.dtype))
+        )
+        return jnp.where(is_on[step], earlier.sample(jax.random.fold_in(key, step)), state), state
+
+    last = jax.tree.map(lambda leaf: leaf[-1], path.belief).sample(jax.random.fold_in(key, 0))
+    first, later = lax.scan(step_back, last, jnp.arange(1, len(is_on)), reverse=True)
+    return SwitchingState(path.regime, jnp.vstack([first, later]))

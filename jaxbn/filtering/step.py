@@ -1,0 +1,181 @@
+"""The one filter step: resample if need be, move, weigh, summarise."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxbn.core.arrays import Array, Key
+from jaxbn.core.resampling import resample_indices
+from jaxbn.core.status import Status
+from jaxbn.core.weights import ratio, summarise
+from jaxbn.filtering.dynamics import Dynamics, Moments, is_missing
+
+# A step is UNRELIABLE if its effective particles are fewer than both this count and this share.
+FEWEST_EFFECTIVE, _SMALLEST_SHARE = 10, 0.05
+
+
+class FilterState(NamedTuple):
+    """What a filter carries from step to step.
+
+    Attributes:
+        particles: the model's states, with a leading axis of particles on every leaf.
+        log_weights: their logs, which sum to one as weights.
+        ess: their effective number.
+        log_likelihood: of all observations so far.
+        num_steps: how many there have been.
+        status: the worst `Status` so far.
+        failed_step: the step, from 0, at which that status arose; -1 while it is OK.
+    """
+
+    particles: Any
+    log_weights: Array
+    ess: Array
+    log_likelihood: Array
+    num_steps: Array
+    status: Array
+    failed_step: Array
+
+
+class StepReport(NamedTuple):
+    increment: Array
+    ess: Array
+    resampled: Array
+    moments: Moments
+    summary: Any
+
+
+class Settings(NamedTuple):
+    resampling: str = "systematic"
+    ess_threshold: Array = 0.5
+    look_ahead: Callable[..., Array] | None = None
+    summary: Callable[..., Any] | None = None
+
+
+def first_step(
+    key: Key,
+    dynamics: Dynamics,
+    settings: Settings,
+    count: int,
+    valid: Array,
+    observation: Any,
+    inputs: Any,
+) -> tuple[FilterState, StepReport]:
+    particles, increments = dynamics.move(key, count, None, observation, inputs)
+    zero, status = (
+        jnp.zeros((), increments.dtype),
+        jnp.where(valid, Status.OK.value, Status.INVALID_INPUT.value),
+    )
+    before = FilterState(
+        None,
+        None,
+        None,
+        zero,
+        jnp.int32(0),
+        status.astype(jnp.int32),
+        jnp.where(valid, -1, 0).astype(jnp.int32),
+    )
+    return _weighed(
+        dynamics, settings, before, particles, increments - float(np.log(count)), jnp.bool_(False)
+    )
+
+
+def next_step(
+    key: Key,
+    dynamics: Dynamics,
+    settings: Settings,
+    state: FilterState,
+    observation: Any,
+    inputs: Any,
+) -> tuple[FilterState, StepReport, Array]:
+    """Also gives each new particle's ancestor."""
+    resample_key, move_key = jax.random.split(key)
+    count, priorities, ess = len(state.log_weights), lax.stop_gradient(state.log_weights), state.ess
+    if settings.look_ahead is not None:
+        look = jax.vmap(settings.look_ahead, (None, 0, None))
+        hints = lax.cond(
+            is_missing(observation),
+            lambda: jnp.zeros(count),
+            lambda: look(observation, state.particles, inputs).reshape(count).astype(float),
+        )
+        priorities += lax.stop_gradient(hints)
+        ess = summarise(priorities)[0].ess
+
+    def resample() -> tuple[Any, Array, Array]:
+        summary, weights = summarise(priorities)
+        ancestors = resample_indices(resample_key, weights, count, settings.resampling)
+        # Weight over the chance of being chosen keeps the likelihood unbiased. With that chance
+        # held constant, it also gives the gradient of resampling (Scibior and Wood, 2021).
+        log_weights = (state.log_weights - priorities)[ancestors] + summary.log_mean
+        log_weights = jnp.where(summary.total == 0, -np.inf, log_weights)
+        return jax.tree.map(lambda leaf: leaf[ancestors], state.particles), log_weights, ancestors
+
+    resampled = ~(ess >= settings.ess_threshold * count) | (settings.ess_threshold >= 1)
+    particles, log_weights, ancestors = lax.cond(
+        resampled,
+        resample,
+        lambda: (state.particles, state.log_weights, lax.iota(jnp.int32, count)),
+    )
+    particles, increments = dynamics.move(move_key, count, particles, observation, inputs)
+    # A particle with no weight may lie where the model is undefined.
+    log_weights = jnp.where(log_weights == -np.inf, log_weights, log_weights + increments)
+    return *_weighed(dynamics, settings, state, particles, log_weights, resampled), ancestors
+
+
+def _weighed(
+    dynamics: Dynamics,
+    settings: Settings,
+    before: FilterState,
+    particles: Any,
+    log_weights: Array,
+    resampled: Array,
+) -> tuple[FilterState, StepReport]:
+    summary, weights = summarise(log_weights)
+    count, weights = len(weights), weights * ratio(1.0, summary.total)
+    now = jnp.select(
+        [
+            ~jnp.isfinite(summary.total),
+            summary.total == 0,
+            summary.ess < min(FEWEST_EFFECTIVE, _SMALLEST_SHARE * count),
+        ],
+        [Status.INVALID_INPUT.value, Status.NO_WEIGHT.value, Status.UNRELIABLE.value],
+    )
+    is_news = (now > before.status) & (before.status <= Status.UNRELIABLE.value)
+    status = jnp.where(is_news, now, before.status).astype(jnp.int32)
+    is_alive = status <= Status.UNRELIABLE.value
+    increment = jnp.where(
+        is_alive,
+        summary.shift + jnp.log(summary.total),
+        jnp.where(status == Status.NO_WEIGHT.value, -np.inf, np.nan),
+    )
+    state = FilterState(
+        particles,
+        jnp.where(is_alive, log_weights - increment, -np.inf),
+        jnp.where(is_alive, summary.ess, 0),
+        before.log_likelihood + increment,
+        before.num_steps + 1,
+        status,
+        jnp.where(is_news, before.num_steps, before.failed_step),
+    )
+    own = None if settings.summary is None else settings.summary(particles, weights)
+    return state, StepReport(
+        increment,
+        state.ess,
+        resampled,
+        *blanked((dynamics.moments(particles, weights), own), is_alive),
+    )
+
+
+def blanked(tree: Any, keep: Array) -> Any:
+    """NaN in every float leaf, unless `keep`."""
+    return jax.tree.map(
+        lambda leaf: (
+            jnp.where(keep, leaf, np.nan)
+            if jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+            else leaf
+        ),
+        tree,
+    )

@@ -1,0 +1,72 @@
+"""Rao-Blackwellised particles for switching models: a drawn regime, and a Kalman filter."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxbn.core.arrays import Array, Key, safe_log
+from jaxbn.core.categorical import draw_state
+from jaxbn.core.gradients import gradient_only
+from jaxbn.core.particle_keys import for_each_particle
+from jaxbn.exact.kalman import Gaussian, predict, update
+from jaxbn.filtering.dynamics import Moments, weighted_mean
+from jaxbn.filtering.linear import SwitchingLinearGaussian
+
+REGIME_PROPOSALS = ("optimal", "prior")
+
+
+class KalmanParticle(NamedTuple):
+    regime: Array
+    belief: Gaussian  # of the state, given this particle's regimes so far
+
+
+@dataclass(frozen=True)
+class KalmanParticles:
+    """The optimal proposal tries every regime, and draws one given the observation."""
+
+    model: SwitchingLinearGaussian
+    proposal: str
+
+    def move(
+        self, key: Key, count: int, particles: Any, observation: Any, inputs: Any
+    ) -> tuple[Any, Array]:
+        model, observation = self.model, self.model._as_vector(observation)
+        steps, sensors = model._map("transition", inputs), model._map("observation", inputs)
+
+        def move_one(key: Key, old: KalmanParticle | None) -> tuple[KalmanParticle, Array]:
+            def under(regime: Array) -> tuple[Gaussian, Array]:
+                step, sensor = jax.tree.map(lambda leaf: leaf[regime], (steps, sensors))
+                return update(
+                    model._initial() if old is None else predict(old.belief, step),
+                    sensor,
+                    observation,
+                )
+
+            prior = model.initial_probs if old is None else model.switch_probs[old.regime]
+            if self.proposal == "prior":
+                regime = draw_state(key, prior)
+                belief, log_likelihood = under(regime)
+                return KalmanParticle(regime, belief), log_likelihood + safe_log(
+                    prior[regime] / lax.stop_gradient(prior[regime])
+                )
+            beliefs, log_likelihoods = jax.vmap(under)(np.arange(len(prior)))
+            log_joint = safe_log(prior) + log_likelihoods
+            # The proposal is held constant, so that the weight's gradient includes the regime's score.
+            log_total = lax.stop_gradient(jax.nn.logsumexp(log_joint))
+            regime = draw_state(key, jnp.exp(log_joint - log_total))
+            return KalmanParticle(
+                regime, jax.tree.map(lambda leaf: leaf[regime], beliefs)
+            ), log_total + gradient_only(log_joint[regime])
+
+        return for_each_particle(move_one, key, count, particles)
+
+    def moments(self, particles: KalmanParticle, weights: Array) -> Moments:
+        mean = weighted_mean(particles.belief.mean, weights)
+        apart = particles.belief.mean - mean
+        cov = weighted_mean(particles.belief.cov + apart[:, :, None] * apart[:, None, :], weights)
+        is_in = particles.regime[:, None] == jnp.arange(len(self.model.initial_probs))
+        return Moments(mean, jnp.diagonal(cov), cov, weighted_mean(is_in, weights))
