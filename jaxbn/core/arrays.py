@@ -4,7 +4,8 @@ Preparing a thousand small tables takes NumPy milliseconds, and XLA seconds to c
 code is written once against `namespace(...)`, and is traced only when its inputs are.
 """
 
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable, Iterable, Sequence
 from types import ModuleType
 from typing import Any, TypeAlias
 
@@ -15,6 +16,9 @@ import numpy as np
 # A NumPy array, a JAX array or a tracer. Their stubs share too little to be a useful union.
 Array: TypeAlias = Any
 Key: TypeAlias = jax.Array
+
+
+_LONGEST_SPELT_OUT = 32
 
 
 def is_traced(*trees: object) -> bool:
@@ -116,3 +120,17 @@ def set_row(array: Array, row: Array, values: Array) -> Array:
     return jax.lax.dynamic_update_index_in_dim(
         array, values.astype(array.dtype), row, 0, allow_negative_indices=False
     )
+
+
+def folded(operation: Callable[[Array, Array], Array], array: Array, axes: Iterable[int]) -> Array:
+    """A traced sum or maximum over short axes, spelt as elementwise operations.
+
+    jaxlib 0.10.2 and 0.11.0 hand reductions to a CPU library that can return wrong values for
+    chained ones, and crash on high ranks (JAX issues 39103 and 39257). This form avoids it.
+    """
+    for axis in sorted(axis % array.ndim for axis in axes)[::-1]:
+        if array.shape[axis] > _LONGEST_SPELT_OUT:
+            array = operation.reduce(array, axis=axis)  # type: ignore[attr-defined]
+        else:
+            array = functools.reduce(operation, jnp.unstack(array, axis=axis))
+    return array

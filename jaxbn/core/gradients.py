@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Literal, jaxprs_in_params
 
 from jaxbn.core.arrays import Array
 from jaxbn.core.errors import JaxbnError
@@ -80,9 +80,7 @@ def _walk(jaxpr: Any, inputs: Sequence[Any], input_marks: Sequence[int]) -> tupl
         if joined == _RANDOM | _TUNABLE and (name in _JUMPS or truncates):
             return True, []
         # A function with its own derivative rule, such as softplus, answers for itself.
-        for inner in (
-            () if name.startswith("custom_") else jax.extend.core.jaxprs_in_params(equation.params)
-        ):
+        for inner in () if name.startswith("custom_") else jaxprs_in_params(equation.params):
             is_call = name == "jit"
             jumps, results = _walk(
                 inner, inner.invars, incoming if is_call else [joined] * len(inner.invars)

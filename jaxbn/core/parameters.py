@@ -8,6 +8,9 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from jaxbn.core.arrays import is_eager
+from jaxbn.core.workers import outermost_jit, splits_evenly
+
 Class = TypeVar("Class", bound=type)
 
 
@@ -64,16 +67,25 @@ def jit_arrays(function: Callable[..., Any]) -> Callable[..., Any]:
 
     Any other object could change unseen between calls, so it is traced afresh each time.
     """
-    compiled = jax.jit(lambda arrays, rebuild: function(*rebuild(arrays)), static_argnums=1)
+
+    def rebuilt(arrays: list[Any], rebuild: _Rebuild) -> Any:
+        return function(*rebuild(arrays))
+
+    nested = jax.jit(rebuilt, static_argnames="rebuild")
 
     @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: Any, loop_length: int = 1) -> Any:
         arrays, rebuild = split_arrays(arguments)
-        if all(
+        if not all(
             is_array(leaf) or isinstance(leaf, _IMMUTABLE) for leaf in jax.tree.leaves(arguments)
         ):
-            return compiled(arrays, rebuild)
-        return jax.jit(lambda arrays: function(*rebuild(arrays)))(arrays)
+            return jax.jit(lambda arrays: rebuilt(arrays, rebuild))(arrays)
+        if not is_eager(arrays):
+            return nested(arrays, rebuild=rebuild)
+        compiled = outermost_jit(
+            rebuilt, "rebuild", one_core=not splits_evenly(loop_length), guard_reductions=True
+        )
+        return compiled(arrays, rebuild=rebuild)
 
     return call
 

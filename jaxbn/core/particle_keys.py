@@ -35,10 +35,10 @@ def _bits(words: Array, width: int, shape: tuple[int, ...]) -> Array:
 
 _GENERATOR = jax.extend.random.define_prng_impl(
     key_shape=(2,),
-    seed=lambda seed: jnp.stack([jnp.uint32(0), seed.astype(jnp.uint32)]),
+    seed=lambda seed: jnp.stack([jnp.uint32(0), jnp.uint32(seed)]),
     split=lambda words, shape: jnp.stack(threefry(words, _SPLIT, _counters(shape)), axis=-1),
     random_bits=_bits,
-    fold_in=lambda words, data: jnp.stack(threefry(words, _FOLD, data.astype(jnp.uint32))),
+    fold_in=lambda words, data: jnp.stack(threefry(words, _FOLD, jnp.uint32(data))),
     name="jaxbn_threefry",
     tag="jbn",
 )

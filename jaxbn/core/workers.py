@@ -13,18 +13,34 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
+import jaxlib
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
-_ONE_CORE_EACH = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_FAULTY_REDUCTIONS = ("0.10.2", "0.11.0")  # of jaxlib; see `arrays.folded`
 
 
 @functools.cache
-def jit_for_workers(function: Callable[..., Any], *static_argnames: str) -> Callable[..., Any]:
-    """`jax.jit`, for code that keeps to one core. It cannot be called inside another `jit`."""
-    options = _ONE_CORE_EACH if jax.default_backend() == "cpu" else None
-    return jax.jit(function, static_argnames=static_argnames, compiler_options=options)
+def outermost_jit(
+    function: Callable[..., Any],
+    *static_argnames: str,
+    one_core: bool = True,
+    guard_reductions: bool = False,
+) -> Callable[..., Any]:
+    """`jax.jit` with our options for the CPU compiler. It cannot be called inside another `jit`."""
+    options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if one_core else {}
+    if guard_reductions and jaxlib.__version__ in _FAULTY_REDUCTIONS:
+        options["xla_cpu_experimental_ynn_fusion_type"] = ""
+    on_cpu = jax.default_backend() == "cpu"
+    return jax.jit(
+        function, static_argnames=static_argnames, compiler_options=options if on_cpu else None
+    )
+
+
+def splits_evenly(length: int) -> bool:
+    """Whether XLA can share a loop among the cores. With a remainder it is no longer vectorised."""
+    return all(length % parts == 0 for parts in range(2, num_workers() + 1))
 
 
 def num_workers() -> int:

@@ -19,7 +19,7 @@ from jaxbn.core.lookup import Scope
 from jaxbn.core.weights import ratio, relative_weights
 from jaxbn.exact.plan import Cluster, Plan
 from jaxbn.exact.problem import Factor
-from jaxbn.exact.tensors import combined, summed_to
+from jaxbn.exact.tensors import combined, reduced, summed_to
 
 CASES = -1  # stands for the last axis, where a scope must name it
 
@@ -101,9 +101,9 @@ def _contiguous_product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 def _sum_logs(inputs: Sequence[Array], cluster: Cluster) -> _Summed:
     logs, summed_axes = combined(inputs, operator.add), tuple(range(cluster.num_summed))
-    peak = logs.max(axis=summed_axes)
+    peak = reduced("maximum", logs, summed_axes)
     table = relative_weights(logs, peak)
-    sums = table.sum(axis=summed_axes)
+    sums = reduced("add", table, summed_axes)
     message = peak + safe_log(sums)
     scale = message.reshape(-1, message.shape[-1]).max(axis=0)
     return _Summed(table, sums, message - namespace(scale).where(scale == -np.inf, 0, scale), scale)

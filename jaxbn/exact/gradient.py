@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxbn.core.arrays import Array, aligned
+from jaxbn.core.arrays import Array, aligned, folded
 from jaxbn.core.lookup import Scope
 from jaxbn.exact.elimination import CASES, Answer, eliminate, inputs_of
 from jaxbn.exact.plan import Plan
@@ -99,9 +99,11 @@ def _log_evidence(plan: Plan, factors: list[Factor], probes: list[Factor]) -> Ar
         exponent = functools.reduce(
             operator.add, inputs_of(cluster, plan, exponents, exponent_messages)
         )
-        peak = jnp.where(mantissa > 0, exponent, -np.inf).max(axis=axes)
-        peak = jnp.where(peak == -np.inf, exponent.max(axis=axes), peak)
-        total = (mantissa * jnp.exp(jnp.minimum(exponent - peak, _LARGEST_EXPONENT))).sum(axis=axes)
+        peak = folded(jnp.maximum, jnp.where(mantissa > 0, exponent, -np.inf), axes)
+        peak = jnp.where(peak == -np.inf, folded(jnp.maximum, exponent, axes), peak)
+        total = folded(
+            jnp.add, mantissa * jnp.exp(jnp.minimum(exponent - peak, _LARGEST_EXPONENT)), axes
+        )
         scale = lax.stop_gradient(jnp.where(total > 0, total, 1))
         message = total / scale, peak + jnp.log(scale)
         mantissa_messages[number], exponent_messages[number] = message

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxbn.core.arrays import Array, Key
+from jaxbn.core.arrays import Array, Key, folded
 
 _MOST_UNROLLED = 8
 
@@ -23,7 +23,7 @@ class Gaussian(NamedTuple):
 
     @property
     def cov(self) -> Array:
-        return (self.root[..., :, None, :] * self.root[..., None, :, :]).sum(axis=-1)
+        return _total(self.root[..., :, None, :] * self.root[..., None, :, :])
 
     def sample(self, key: Key) -> Array:
         return self.mean + times(
@@ -42,11 +42,15 @@ class GaussianMap(NamedTuple):
         return Gaussian(times(self.matrix, x) + self.offset, self.noise_root)
 
 
+def _total(values: Array, axis: int = -1) -> Array:
+    return folded(jnp.add, values, [axis])
+
+
 def times(matrix: Array, other: Array) -> Array:
     """A matrix product with no `dot`, which accelerators may round to fewer bits."""
     if other.ndim == 1:
-        return (matrix * other).sum(axis=-1)
-    return (matrix[:, :, None] * other).sum(axis=1)
+        return _total(matrix * other)
+    return _total(matrix[:, :, None] * other, 1)
 
 
 def cov_root(cov: Array) -> Array:
@@ -71,7 +75,7 @@ def _triangular(rows: Array) -> Array:
     """A lower triangular L with L L' = rows rows', by modified Gram-Schmidt."""
 
     def column(rest: Array, index: Array) -> tuple[Array, Array]:
-        square = (rest[index] ** 2).sum()
+        square = _total(rest[index] ** 2)
         unit = rest[index] * jnp.where(square == 0, 0, lax.rsqrt(jnp.where(square == 0, 1, square)))
         found = jnp.where(jnp.arange(len(rows)) >= index, times(rest, unit), 0)
         return rest - found[:, None] * unit, found
@@ -133,9 +137,8 @@ def log_density(gaussian: Gaussian, value: Array) -> Array:
 
 def _whitened(root: Array, surprise: Array, is_seen: Array) -> tuple[Array, Array]:
     whitened, scales = _solved(root, surprise), jnp.where(is_seen, jnp.diagonal(root), 1)
-    log_density = (
-        -0.5 * ((whitened**2).sum() + is_seen.sum() * float(np.log(2 * np.pi)))
-        - jnp.log(scales).sum()
+    log_density = -0.5 * (_total(whitened**2) + is_seen.sum() * float(np.log(2 * np.pi))) - _total(
+        jnp.log(scales)
     )
     return whitened, jnp.where((scales > 0).all(), log_density, np.nan)
 

@@ -17,7 +17,7 @@ from jaxbn.core.arrays import Array, aligned, float_dtype, is_traced, namespace,
 from jaxbn.core.weights import relative_weights
 from jaxbn.exact.plan import Plan
 from jaxbn.exact.problem import Factor
-from jaxbn.exact.tensors import combined, summed_to
+from jaxbn.exact.tensors import combined, reduced, summed_to
 
 _SMALLEST_BELIEF = 1e-12
 _SMALLEST_WEIGHT = 0.02
@@ -95,9 +95,9 @@ def _inward(
             outside = [0.0 if context is None else context.pop(number) for number in bucket]
             parts = _matched(parts, [weights[number] for number in bucket], outside)
         for number, part in zip(bucket, parts, strict=True):
-            peak = part.max(axis=0)
+            peak = reduced("maximum", part, [0])
             table = relative_weights(part, peak)
-            sums = xp.maximum(table.sum(axis=0), 1)  # only an all-zero column sums to less
+            sums = xp.maximum(reduced("add", table, [0]), 1)  # only an all-zero column sums to less
             message = weights[number] * (peak + xp.log(sums))
             scale = message.max()
             log_bound = log_bound + scale

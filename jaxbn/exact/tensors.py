@@ -3,11 +3,13 @@
 import heapq
 import itertools
 import math
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
+from typing import Literal
 
+import jax.numpy as jnp
 import numpy as np
 
-from jaxbn.core.arrays import Array, is_traced
+from jaxbn.core.arrays import Array, folded, is_traced
 from jaxbn.core.lookup import Scope
 
 _SHORT_LOOP = 16
@@ -25,13 +27,19 @@ def combined(tables: Sequence[Array], operation: Callable[[Array, Array], Array]
     return heap[0][2]
 
 
+def reduced(operation: Literal["add", "maximum"], table: Array, axes: Iterable[int]) -> Array:
+    if is_traced(table):
+        return folded(getattr(jnp, operation), table, axes)
+    return getattr(np, operation).reduce(np.asarray(table), axis=tuple(axes))
+
+
 def summed_to(table: Array, scope: Scope, keep: Container[int]) -> Array:
     """Sum out the variables of `scope` that are not in `keep`. Axes after the scope's stay."""
     dropped = tuple(axis for axis, variable in enumerate(scope) if variable not in keep)
     if not dropped:
         return table
     if table.size <= _SMALL_TABLE or is_traced(table):
-        return table.sum(axis=dropped)
+        return reduced("add", table, dropped)
     shape, before, axis = table.shape, 1, 0
     for is_kept, run in itertools.groupby(variable in keep for variable in scope):
         count = len(list(run))

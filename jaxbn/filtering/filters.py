@@ -116,7 +116,16 @@ def particle_filter(
         raise JaxbnError(f"lengths must be from 1 to the {num_steps} steps given.")
     count = whole_number("num_particles", num_particles, most=MAX_PARTICLES)
     return reported(
-        _run(checked_key(key), filter_, count, bool(keep_history), observations, inputs, lengths)
+        _run(
+            checked_key(key),
+            filter_,
+            count,
+            bool(keep_history),
+            observations,
+            inputs,
+            lengths,
+            loop_length=count,
+        )
     )
 
 
@@ -316,7 +325,9 @@ def _run(
                 log_likelihood=jnp.where(is_valid, last.log_likelihood, np.nan),
                 status=jnp.where(is_valid, last.status, Status.INVALID_INPUT.value),
             )
-        return filter_.result(last, reports, history and History(*history, inputs))
+        return filter_.result(
+            last, reports, history and History(history[0], history[1], history[2], inputs)
+        )
 
     if lengths is None or lengths.ndim == 0:
         return one_series(key, observations, inputs, lengths)

@@ -20,7 +20,7 @@ from jax import lax
 from jaxbn.core.arrays import Array, Key, namespace, segment_totals, to_device, to_host
 from jaxbn.core.status import Status
 from jaxbn.core.weights import Estimate, WeightSummary, proportion
-from jaxbn.core.workers import in_parallel, jit_for_workers
+from jaxbn.core.workers import in_parallel, outermost_jit
 from jaxbn.sampling import tally
 from jaxbn.sampling.job import Job
 from jaxbn.sampling.kernel import chunk_size
@@ -171,7 +171,7 @@ def _one_case(
     progress: Progress,
 ) -> Tally:
     """Segments on all cores, merged in order on the host, in float64."""
-    compiled = jit_for_workers(_segment, "chunk")
+    compiled = outermost_jit(_segment, "chunk")
 
     def run(span: tuple[Array, Array]) -> Tally:
         return to_host(compiled(job.program, job.cases, job.key, plan, *span, chunk=shapes.chunk))
@@ -234,7 +234,7 @@ def _blocks(job: Job, plan: Grouping, schedule: _Schedule, shapes: _Shapes) -> I
     num_rows, num_variables = job.cases.codes.shape
     fit = _NODE_DRAWS_PER_SEGMENT // (int(schedule.num_samples) * num_variables)
     size = min(1 << (max(fit, 1).bit_length() - 1), _MOST_ROWS_PER_BLOCK)
-    compiled = jit_for_workers(_whole_cases, "shapes")
+    compiled = outermost_jit(_whole_cases, "shapes")
 
     def run(start: int) -> Tally:
         rows = np.arange(start, start + size)

@@ -159,3 +159,14 @@ def over_keys(estimate, count, seed=0):
     )
     values = np.asarray(values, float)
     return values.mean(axis=0), values.std(axis=0) / np.sqrt(count)
+
+
+def walk_by_enumeration(rise):
+    """`switching_walk` on the series 0, 3, 3."""
+    zeros = {"offset": np.zeros((2, 1)), "matrix": np.zeros((2, 1, 1))}
+    fields = vars(switching_walk(rise)).items()
+    p = {
+        name: zeros[name.split("_")[-1]] if value is None else np.asarray(value, float)
+        for name, value in fields
+    }
+    return by_enumeration(p, np.array([[0.0], [3.0], [3.0]]), np.zeros((3, 1)))

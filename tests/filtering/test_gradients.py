@@ -2,7 +2,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import pytest
 
 import jaxbn
@@ -54,14 +53,7 @@ def test_a_walk_with_a_gap_matches_the_kalman_gradient(options):
 @pytest.mark.parametrize("proposal", ["optimal", "prior", None])
 def test_regimes(proposal):
     def exact(rise):
-        model = known.switching_walk(rise)
-        p = {
-            name: np.zeros((2, 1, 1)[: 2 + ("input" in name)])
-            if value is None
-            else np.asarray(value, float)
-            for name, value in vars(model).items()
-        }
-        return known.by_enumeration(p, np.array([[0.0], [3.0], [3.0]]), np.zeros((3, 1)))[0]
+        return known.walk_by_enumeration(rise)[0]
 
     found = mean_gradient(
         known.switching_walk,

@@ -81,45 +81,53 @@ def test_the_textbook_switching_answer():
     )
 
 
-@pytest.mark.parametrize("proposal", ["optimal", "prior", None])
-def test_switching_filters_and_smoothing_match_enumeration(proposal):
+@pytest.mark.parametrize("proposal", ["optimal", "prior"])
+def test_switching_filters_and_their_paths_match_enumeration(proposal):
     model = jaxbn.SwitchingLinearGaussian(**THREE)
     log_likelihood, regimes, means, covs = known.by_enumeration(THREE, SERIES, INPUTS)
 
     def estimate(key):
         key, path_key = jax.random.split(key)
-        out = jaxbn.particle_filter(
+        out = jaxbn.switching_filter(
             key,
             model,
             SERIES,
             inputs=INPUTS,
-            num_particles=4000 if proposal else 40_000,
+            num_particles=4000,
             proposal=proposal,
             keep_history=True,
         )
-        paths = jaxbn.smooth(
-            path_key,
-            model,
-            out,
-            num_paths=1000 if proposal else 50,
-            method="ancestors" if proposal else "backward",
-        )
-        last = (
-            [out.mean[-1], out.cov[-1].ravel()]
-            if proposal
-            else [out.mean.state[-1], out.variance.state[-1]]
-        )
+        paths = jaxbn.smooth(path_key, model, out, num_paths=1000, method="ancestors")
+        last = out.log_likelihood, out.regime_probs[-1, 0], out.mean[-1], out.cov[-1].ravel()
+        return last, (paths.regime == 2).mean(axis=0), paths.state[:, 1].mean(axis=0)
+
+    expected = np.hstack(
+        [log_likelihood, regimes[-1, 0], means[-1], covs[-1].ravel(), regimes[:, 2], means[1]]
+    )
+    assert_within(*known.over_keys(estimate, 40), expected, stderr_below=0.02)
+
+
+def test_a_plain_filter_and_backward_sampling_serve_a_switching_model():
+    model = known.switching_walk()
+
+    def estimate(key):
+        key, path_key = jax.random.split(key)
+        out = jaxbn.particle_filter(key, model, [0, 3, 3], num_particles=4000, keep_history=True)
+        paths = jaxbn.smooth(path_key, model, out, num_paths=100)
         return (
             out.log_likelihood,
-            out.regime_probs[-1],
-            last,
-            (paths.regime == 0).mean(axis=0),
-            paths.state[:, 1].mean(axis=0),
+            out.regime_probs[-1, 1],
+            out.mean.state[-1],
+            paths.regime[:, 1].mean(),
+            paths.state[:, 0].mean(),
         )
 
-    spread = covs[-1].ravel() if proposal else np.diagonal(covs[-1])
-    expected = np.hstack([log_likelihood, regimes[-1], means[-1], spread, regimes[:, 0], means[1]])
-    assert_within(*known.over_keys(estimate, 40), expected, stderr_below=0.06)
+    _, regimes, means, _ = known.walk_by_enumeration(0.3)
+    assert_within(
+        *known.over_keys(estimate, 40),
+        [-6.112142, 0.661096, 2.747119, regimes[1, 1], means[0, 0]],
+        stderr_below=0.02,
+    )
 
 
 def test_simulated_data_and_forecasts_have_the_models_moments(key):

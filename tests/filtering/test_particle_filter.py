@@ -133,9 +133,9 @@ def test_stepping_online_retraces_the_scan(key):
         np.testing.assert_allclose(
             [step.mean, step.summary], [whole.mean[t], whole.summary[t]], atol=2e-3
         )
-    assert state.log_likelihood == pytest.approx(whole.log_likelihood, abs=2e-3)
+    assert state.log_likelihood == pytest.approx(float(whole.log_likelihood), abs=2e-3)
     assert whole.summary[-1] == pytest.approx(
-        norm.sf(1, whole.mean[-1], whole.variance[-1] ** 0.5), abs=0.03
+        float(norm.sf(1, whole.mean[-1], whole.variance[-1] ** 0.5)), abs=0.03
     )
 
 
