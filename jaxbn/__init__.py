@@ -18,13 +18,18 @@ from jaxbn.filtering.series import pad_series
 from jaxbn.filtering.simulation import Simulation, forecast, simulate
 from jaxbn.filtering.smoothing import smooth
 from jaxbn.filtering.step import FilterState
-from jaxbn.formats.load import load
+from jaxbn.formats.cases import Cases, load_cases
+from jaxbn.formats.networks import load, save
+from jaxbn.formats.peers import from_pgmpy, from_pyagrum, to_pgmpy, to_pyagrum
 from jaxbn.model.dynamic import DynamicNetwork
 from jaxbn.model.evidence import Evidence
 from jaxbn.model.examples import example
 from jaxbn.model.markov import MarkovNetwork
 from jaxbn.model.network import Network
 from jaxbn.model.table import Table
+from jaxbn.plots.estimates import plot_marginals, plot_weights
+from jaxbn.plots.graph import plot_network
+from jaxbn.plots.tracks import plot_filter
 from jaxbn.proposals.elimination import exact_proposal, mini_bucket_proposal
 from jaxbn.proposals.epis import epis_bn_proposal
 from jaxbn.proposals.mutilated import mutilated
@@ -43,6 +48,7 @@ from jaxbn.sampling.samples import Samples
 __version__ = "0.1.0"
 
 __all__ = [
+    "Cases",
     "DynamicNetwork",
     "Estimate",
     "Evidence",
@@ -72,6 +78,8 @@ __all__ = [
     "filter_step",
     "forecast",
     "forward_sample",
+    "from_pgmpy",
+    "from_pyagrum",
     "hoeffding_error",
     "hoeffding_sample_size",
     "importance_sample",
@@ -79,13 +87,21 @@ __all__ = [
     "kalman_smoother",
     "likelihood_weighting",
     "load",
+    "load_cases",
     "mini_bucket_proposal",
     "mutilated",
     "pad_series",
     "particle_filter",
+    "plot_filter",
+    "plot_marginals",
+    "plot_network",
+    "plot_weights",
     "query",
     "rejection_sample",
+    "save",
     "simulate",
     "smooth",
     "switching_filter",
+    "to_pgmpy",
+    "to_pyagrum",
 ]

@@ -1,23 +1,17 @@
 """A posterior as JSON-ready records, and a record as a table."""
 
-import json
 import math
 from collections.abc import Container, Iterator
-from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from jaxbn.cli import terminal
-from jaxbn.core.errors import JaxbnError, listed
 from jaxbn.core.status import Status
-from jaxbn.formats.output import atomic_file, check_writable
-from jaxbn.formats.uai import mar_text, pr_text
 from jaxbn.sampling.posterior import Posterior
 
 Record: TypeAlias = dict[str, Any]
 
-_OUTPUT_SUFFIXES = (".mar", ".pr", ".json", ".jsonl")
 _FIGURES = ("log_evidence", "log_evidence_stderr", "ess")
 
 
@@ -44,43 +38,18 @@ def records(posterior: Posterior) -> Iterator[Record]:
         record = no_answer(posterior.method, status)
         record["num_samples"] = int(figures["num_samples"][row]) or None
         if status <= Status.UNRELIABLE:
-            record |= {name: _number(figures[name][row]) for name in _FIGURES}
+            record |= {name: json_number(figures[name][row]) for name in _FIGURES}
             for part, by_name in arrays.items():
                 record[part] = {
-                    name: dict(zip(labels[name], map(_number, values[row]), strict=True))
+                    name: dict(zip(labels[name], map(json_number, values[row]), strict=True))
                     for name, values in by_name.items()
                 }
         yield record
 
 
-def _number(value: np.floating) -> float | None:
+def json_number(value: Any) -> float | None:
     """The shortest decimal for the value at its own precision. JSON has no NaN or infinity."""
     return float(str(value)) if math.isfinite(value) else None
-
-
-def check_output(path: str, has_targets: bool) -> None:
-    """Refuse, before any work, a file that could not be written afterwards."""
-    suffix = Path(path).suffix.lower()
-    if suffix not in _OUTPUT_SUFFIXES:
-        raise JaxbnError(f"{path}: the name must end in one of {listed(_OUTPUT_SUFFIXES)}.")
-    if suffix == ".mar" and has_targets:
-        raise JaxbnError(f"{path}: a MAR file lists every variable, so leave out --target.")
-    check_writable(path)
-
-
-def write(path: str, posterior: Posterior) -> None:
-    suffix = Path(path).suffix.lower()
-    with atomic_file(path) as file:
-        if suffix == ".pr":
-            file.write(pr_text(np.atleast_1d(posterior.log_evidence).tolist()))
-        elif suffix == ".mar":
-            file.write(
-                mar_text(
-                    list(zip(*(np.atleast_2d(posterior[name]) for name in posterior), strict=True))
-                )
-            )
-        else:
-            file.writelines(json.dumps(record) + "\n" for record in records(posterior))
 
 
 def show(record: Record, observed: Container[str]) -> None:

@@ -6,6 +6,7 @@ import click
 
 from jaxbn.cli import options, terminal
 from jaxbn.model.base import structure_of, tables_of
+from jaxbn.model.dynamic import DynamicNetwork
 
 
 @click.command()
@@ -13,7 +14,8 @@ from jaxbn.model.base import structure_of, tables_of
 @options.as_json
 def info(file: str, as_json: bool) -> None:
     """List a network's variables, states and parents."""
-    network = options.open_network(file)
+    network = options.open_network(file, dynamic=True)
+    network = network.transition if isinstance(network, DynamicNetwork) else network
     structure, names = structure_of(network), network.variables
     variables = {name: {"states": network.states(name)} for name in names}
     counts = {"num_table_entries": sum(table.size for table in tables_of(network))}

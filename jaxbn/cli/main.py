@@ -11,6 +11,8 @@ import click
 import jax
 
 from jaxbn.cli import terminal
+from jaxbn.cli.convert import convert
+from jaxbn.cli.filter import filter_series
 from jaxbn.cli.info import info
 from jaxbn.cli.query import query
 from jaxbn.cli.sample import sample
@@ -46,7 +48,7 @@ def commands() -> None:
     """
 
 
-for command in (query, sample, info):
+for command in (query, sample, filter_series, info, convert):
     commands.add_command(command)
 
 

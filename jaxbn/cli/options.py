@@ -8,8 +8,9 @@ from typing import Any
 import click
 
 from jaxbn.core.errors import JaxbnError, listed, quoted
-from jaxbn.formats.load import load
+from jaxbn.formats.networks import load
 from jaxbn.model.base import Model, structure_of
+from jaxbn.model.dynamic import DynamicNetwork
 from jaxbn.model.examples import EXAMPLES, example
 from jaxbn.model.network import Network
 
@@ -63,10 +64,12 @@ seed = click.option(
 max_table_size = click.option(
     "--max-table-size", type=COUNT, help="The most entries in any table that elimination builds."
 )
+out = click.option("-o", "--out", metavar="FILE", help="Write here, not to standard output.")
+plot = click.option("--plot", metavar="FILE", help="Draw the result to a .png, .svg or .pdf file.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON in place of a table.")
 
 
-def open_network(file: str, interventions: Sequence[str] = ()) -> Any:
+def open_network(file: str, interventions: Sequence[str] = (), *, dynamic: bool = False) -> Any:
     """FILE is a path, or failing that the name of a bundled example."""
     if file in EXAMPLES and not os.path.isfile(file):
         network = example(file)
@@ -76,6 +79,8 @@ def open_network(file: str, interventions: Sequence[str] = ()) -> Any:
         raise JaxbnError(
             f"{file}: there is no such file. The bundled examples are {listed(EXAMPLES)}."
         )
+    if isinstance(network, DynamicNetwork) and not dynamic:
+        raise JaxbnError(f"{file}: this is a dynamic network. Use jaxbn filter.")
     if interventions and not isinstance(network, Network):
         raise JaxbnError(f"{file}: --do needs a Bayesian network, and this is a Markov network.")
     return network.do(_assignments(network, interventions)) if interventions else network

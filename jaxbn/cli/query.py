@@ -1,24 +1,46 @@
 """`jaxbn query`."""
 
+import contextlib
+import dataclasses
+import functools
 import json
-from collections.abc import Sequence
+import sys
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 
 import click
 import jax
+import numpy as np
 
 from jaxbn.cli import answers, options, terminal
+from jaxbn.cli.outputs import AnswerWriter, output_kind
+from jaxbn.core.arrays import Key, to_device
 from jaxbn.core.errors import JaxbnError, NoWeightError, listed
-from jaxbn.formats.text import read_text
-from jaxbn.formats.uai import read_uai_evidence
+from jaxbn.core.status import Status
+from jaxbn.formats.cases import Cases, load_cases
+from jaxbn.formats.output import atomic_file
+from jaxbn.model.base import Model
+from jaxbn.model.evidence import UNOBSERVED, Evidence, case_at
+from jaxbn.model.network import Network
+from jaxbn.plots.canvas import check_picture, save_picture
+from jaxbn.plots.estimates import plot_marginals
+from jaxbn.plots.graph import plot_network
 from jaxbn.sampling import query as inference
+from jaxbn.sampling.posterior import Posterior
+from jaxbn.sampling.reporting import report_batch
 from jaxbn.sampling.request import DEFAULT_SAMPLES
+
+_STATES_PER_BLOCK = 2**21
+_MOST_NODES_DRAWN = 60
 
 
 @click.command()
 @options.network_file
 @options.evidence
 @click.option(
-    "--evidence-file", metavar="FILE", help="Cases to answer, in the UAI evidence format."
+    "--evidence-file",
+    metavar="FILE",
+    help="Cases to answer: CSV, TSV, JSON, JSON Lines or UAI evidence.",
 )
 @options.likelihoods
 @options.interventions
@@ -54,8 +76,9 @@ from jaxbn.sampling.request import DEFAULT_SAMPLES
     "outs",
     multiple=True,
     metavar="FILE",
-    help="Write the answer to a .MAR, .PR or .json file. Repeatable.",
+    help="Write the answer to a .csv, .json, .MAR or .PR file. Repeatable.",
 )
+@options.plot
 @options.as_json
 def query(
     file: str,
@@ -72,6 +95,7 @@ def query(
     cutset: Sequence[str],
     seed: int,
     outs: Sequence[str],
+    plot: str | None,
     as_json: bool,
 ) -> None:
     """Print posterior marginals with their standard errors.
@@ -79,46 +103,123 @@ def query(
     FILE is a network file, or a bundled example: fire_alarm, burglary, asia or student.
     """
     network = options.open_network(file, interventions)
-    shared = options.read_evidence(network, evidence, likelihoods)
-    cases = (
-        [{}]
-        if evidence_file is None
-        else read_uai_evidence(read_text(evidence_file), evidence_file, network)
+    cases = _cases(network, options.read_evidence(network, evidence, likelihoods), evidence_file)
+    is_one, kinds = (
+        len(cases.evidence.codes) == 1,
+        [output_kind(out, bool(targets)) for out in outs],
     )
-    if both := [name for name in shared if any(name in case for case in cases)]:
-        raise JaxbnError(f"{listed(both)} has evidence both in {evidence_file} and in an option.")
-    cases = [case | shared for case in cases]
-    for out in outs:
-        answers.check_output(out, bool(targets))
-    try:
-        with terminal.progress_bar("Working") as progress:
-            posterior = inference.query(
-                jax.random.key(seed),
-                network,
-                cases[0] if len(cases) == 1 else cases,
-                targets=targets or None,
-                method=method,
-                num_samples=samples,
-                target_stderr=target_stderr,
-                time_limit=time_limit,
-                max_table_size=max_table_size,
-                cutset=cutset or None,
-                progress=progress,
+    if plot is not None and not is_one:
+        raise JaxbnError("--plot shows one case, and the evidence file has several.")
+    check_picture(plot)
+    ask = functools.partial(
+        inference.query,
+        network=network,
+        targets=targets or None,
+        method=method,
+        num_samples=samples,
+        target_stderr=target_stderr,
+        max_table_size=max_table_size,
+        cutset=cutset or None,
+    )
+    with contextlib.ExitStack() as stack:
+        writers = [
+            AnswerWriter(kind, stack.enter_context(atomic_file(out)), cases)
+            for kind, out in zip(kinds, outs, strict=True)
+        ]
+        if as_json or not (outs or is_one):
+            writers.append(AnswerWriter("JSON" if as_json else "CSV", sys.stdout, cases))
+        if not is_one:
+            status = _answer_many(ask, _key(seed), cases.evidence, time_limit, writers)
+        else:
+            try:
+                with terminal.progress_bar("Working") as progress:
+                    posterior = ask(
+                        _key(seed),
+                        evidence=case_at(cases.evidence, 0),
+                        time_limit=time_limit,
+                        progress=progress,
+                    )
+            except NoWeightError:
+                if as_json:
+                    click.echo(json.dumps(answers.no_answer(method)))
+                raise
+            for writer in writers:
+                writer.write(posterior, 0)
+    if not is_one:
+        report_batch(status)
+        if status.min() > Status.UNRELIABLE:
+            raise (NoWeightError if status.min() == Status.NO_WEIGHT else JaxbnError)(
+                "No case has an answer."
             )
-    except NoWeightError:
-        if as_json:
-            click.echo(json.dumps(answers.no_answer(method)))
-        raise
-    for out in outs:
-        answers.write(out, posterior)
-    if outs and not as_json:
         return
-    for number, (record, case) in enumerate(zip(answers.records(posterior), cases, strict=True), 1):
-        if as_json:
-            click.echo(json.dumps(record))
-            continue
-        if len(cases) > 1:
-            terminal.say(f"Case {number}", "bold")
-        answers.show(record, {name for name, value in case.items() if isinstance(value, str | int)})
-    if not as_json and len(cases) == 1 and posterior.log_upper_bound is not None:
-        terminal.say(f"log P(e) is at most {float(posterior.log_upper_bound):.6f}")
+    if not writers:
+        observed = {
+            name
+            for name, code in zip(network.variables, cases.evidence.codes[0], strict=True)
+            if code >= 0
+        }
+        answers.show(next(answers.records(posterior)), observed)
+        if posterior.log_upper_bound is not None:
+            terminal.say(f"log P(e) is at most {float(posterior.log_upper_bound):.6f}")
+    if plot is not None:
+        as_graph = isinstance(network, Network) and len(network.variables) <= _MOST_NODES_DRAWN
+        save_picture(
+            plot_network(network, posterior) if as_graph else plot_marginals(posterior), plot
+        )
+
+
+def _key(seed: int) -> Key:
+    """`jax.random.key(seed)`, without the compilation that an exact answer would wait for."""
+    return jax.random.wrap_key_data(to_device(np.array([0, seed], np.uint32)))
+
+
+def _cases(network: Model, shared: Mapping[str, object], path: str | None) -> Cases:
+    """The file's cases, each with the evidence from the options too."""
+    common = network.evidence(shared)
+    cases = Cases(network.evidence([{}]), {}, {}) if path is None else load_cases(path, network)
+    codes, soft = cases.evidence.codes, cases.evidence.likelihoods
+    if both := [
+        name
+        for name in shared
+        if name in soft or (codes[:, network.variables.index(name)] >= 0).any()
+    ]:
+        raise JaxbnError(f"{listed(both)} has evidence both in {path} and in an option.")
+    likelihoods = {
+        name: np.tile(weights, (len(codes), 1)) for name, weights in common.likelihoods.items()
+    }
+    merged = dataclasses.replace(
+        common,
+        codes=np.where(codes == UNOBSERVED, common.codes, codes),
+        likelihoods=soft | likelihoods,
+    )
+    return cases._replace(evidence=merged)
+
+
+def _answer_many(
+    ask: Callable[..., Posterior],
+    key: Key,
+    evidence: Evidence,
+    time_limit: float | None,
+    writers: Sequence[AnswerWriter],
+) -> np.ndarray:
+    """Block by block, so that memory does not grow with the file. Gives every case's status."""
+    count, size = len(evidence.codes), max(1, _STATES_PER_BLOCK // sum(evidence._domain.sizes))
+    statuses = []
+    with terminal.progress_bar("Answering") as progress, warnings.catch_warnings():
+        warnings.filterwarnings(
+            "ignore", "Not all .* cases are OK"
+        )  # said once, for the whole file
+        for first in range(0, count, size):
+            rows = min(size, count - first)
+            posterior = ask(
+                jax.random.fold_in(key, first) if first else key,
+                evidence=case_at(evidence, slice(first, first + size)),
+                time_limit=time_limit and time_limit * rows / count,
+                progress=lambda fraction, first=first, rows=rows: progress(
+                    (first + fraction * rows) / count
+                ),
+            )
+            statuses.append(np.asarray(posterior.status))
+            for writer in writers:
+                writer.write(posterior, first)
+    return np.concatenate(statuses)

@@ -38,7 +38,7 @@ _CELLS_PER_WRITE = 2**20
     "--max-tries", type=options.COUNT, help="For rejection.  [default: 1000 a row, at least 1e6]"
 )
 @options.seed
-@click.option("-o", "--out", metavar="FILE", help="Write here, not to standard output.")
+@options.out
 def sample(
     file: str,
     evidence: Sequence[str],

@@ -26,7 +26,9 @@ def printable(value: object) -> str:
 
 
 def notice(kind: str, message: object) -> None:
-    label = Text(f"{kind}: ", style="bold red" if kind == "Error" else "bold yellow")
+    label = Text(
+        f"{kind}: ", style={"Error": "bold red", "Warning": "bold yellow"}.get(kind, "bold")
+    )
     Console(stderr=True).print(Text.assemble(label, printable(message)), soft_wrap=True)
 
 

@@ -5,7 +5,7 @@ code is written once against `namespace(...)`, and is traced only when its input
 """
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from types import ModuleType
 from typing import Any, TypeAlias
 
@@ -105,7 +105,7 @@ def over_cases(
     return function
 
 
-def aligned(array: Array, scope: Sequence[int], target: Sequence[int]) -> Array:
+def aligned(array: Array, scope: Sequence[Hashable], target: Sequence[Hashable]) -> Array:
     """`array`, whose last axes follow `scope`, arranged to broadcast against those of `target`."""
     lead = array.ndim - len(scope)
     axes = [lead + scope.index(variable) for variable in target if variable in scope]

@@ -1,11 +1,13 @@
 """The library's error and warning, and the wording that its messages share."""
 
 import difflib
+import importlib
 import numbers
 import os
 import sys
 import warnings
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 _PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _MOST_NAMES_LISTED = 12
@@ -101,3 +103,12 @@ def positive_number(name: str, value: object, *, below: float = float("inf")) ->
         bounds = "above 0" if below == float("inf") else f"between 0 and {below:g}"
         raise JaxbnError(f"{name} must be a number {bounds}, not {quoted(value)}.")
     return float(value)
+
+
+def optional_module(name: str, purpose: str, requirement: str) -> Any:
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        raise JaxbnError(
+            f"{purpose} needs {name.partition('.')[0]}: install {requirement!r}."
+        ) from None

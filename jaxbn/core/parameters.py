@@ -68,7 +68,7 @@ def jit_arrays(function: Callable[..., Any]) -> Callable[..., Any]:
     Any other object could change unseen between calls, so it is traced afresh each time.
     """
 
-    def rebuilt(arrays: list[Any], rebuild: _Rebuild) -> Any:
+    def rebuilt(arrays: list[Any], rebuild: Callable[[list[Any]], Any]) -> Any:
         return function(*rebuild(arrays))
 
     nested = jax.jit(rebuilt, static_argnames="rebuild")

@@ -214,7 +214,7 @@ def _checked(
     check_choice("resampling scheme", resampling, SCHEMES)
     check_choice("gradient", gradient, GRADIENTS)
     if not is_traced(ess_threshold):
-        if not 0 <= ess_threshold <= 1:
+        if isinstance(ess_threshold, str | list | dict) or not 0 <= ess_threshold <= 1:
             raise JaxbnError(
                 f"ess_threshold is a share of the particles, from 0 to 1, not {ess_threshold}."
             )

@@ -8,7 +8,8 @@ import re
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from jaxbn.core.errors import JaxbnError, quoted
+from jaxbn.core.errors import quoted
+from jaxbn.formats.assembly import FormatError
 
 _COMMENT = r"//[^\n]*+|/\*.*?\*/"
 _STRING = r'"[^"\n]*+"'
@@ -27,14 +28,6 @@ _ROW = re.compile(
 _NAME = re.compile(r'"([^"\n]*+)"|([^\s,]++)')
 _COMMA_SEPARATED = re.compile(rf"(?:{_STRING}|[^,])++")
 _TO_PUNCTUATION = re.compile(rf'(?:[^"/{{}};]++|{_STRING}|{_COMMENT}|/(?!\*)|")*+', re.DOTALL)
-
-
-class BifError(JaxbnError):
-    """A fault at a position in the text."""
-
-    def __init__(self, position: int, message: str) -> None:
-        super().__init__(message)
-        self.position = position
 
 
 class Variable(NamedTuple):
@@ -126,7 +119,7 @@ class _Scanner:
 
     def skip_property(self) -> None:
         if not self._consume(_PROPERTY):
-            raise BifError(self.start, "This property does not end with ';'.")
+            raise FormatError(self.start, "This property does not end with ';'.")
 
     def plain_rows(self) -> list[Entry]:
         rows = []
@@ -135,18 +128,16 @@ class _Scanner:
             self.position = match.end()
         return rows
 
-    def unexpected(self, expected: str) -> BifError:
+    def unexpected(self, expected: str) -> FormatError:
         rest = self.text[self.start : self.start + 40].partition("\n")[0]
         if rest.startswith("/*"):
-            return BifError(self.start, "This comment is never closed.")
+            return FormatError(self.start, "This comment is never closed.")
         found = quoted(rest) if rest else "the end of the file"
-        return BifError(self.start, f"Expected {expected}, but found {found}.")
+        return FormatError(self.start, f"Expected {expected}, but found {found}.")
 
 
 def _variable(scanner: _Scanner) -> Variable:
     position, name = scanner.start, unquoted(scanner.text_before("{"))
-    if not name:
-        raise BifError(position, "This variable has no name.")
     states = None
     while (word := scanner.keyword()) != "}":
         if word == "property":
@@ -157,7 +148,7 @@ def _variable(scanner: _Scanner) -> Variable:
             expected = "'type', 'property' or '}'" if states is None else "'property' or '}'"
             raise scanner.unexpected(f"{expected} in the variable {quoted(name)}")
     if states is None:
-        raise BifError(position, f"The variable {quoted(name)} has no 'type discrete' line.")
+        raise FormatError(position, f"The variable {quoted(name)} has no 'type discrete' line.")
     return Variable(position, name, states)
 
 
@@ -167,7 +158,7 @@ def _states(scanner: _Scanner, name: str) -> list[str]:
         raise scanner.unexpected(f"'discrete', the only type supported, for {quoted(name)}")
     kind = _STATE_COUNT.fullmatch(scanner.text_before("{"))
     if kind is None:
-        raise BifError(
+        raise FormatError(
             position, f"The type of {quoted(name)} should read 'discrete [ N ] {{ ... }}'."
         )
     text = scanner.text_before("}")
@@ -177,7 +168,7 @@ def _states(scanner: _Scanner, name: str) -> list[str]:
     for states in candidates:
         if kind[1] is None or len(states) == int(kind[1]):
             return states
-    raise BifError(
+    raise FormatError(
         position, f"{quoted(name)} declares {kind[1]} states but lists {len(candidates[0])}."
     )
 
@@ -195,11 +186,13 @@ def _probability(scanner: _Scanner) -> Probability:
         if word == "(":
             row = _ROW.fullmatch(scanner.text_before(";"))
             if row is None:
-                raise BifError(start, "This row's '(' is never closed.")
+                raise FormatError(start, "This row's '(' is never closed.")
             block.rows.append(Entry(start, row[1], row[2]))
         elif word in ("table", "default"):
             if getattr(block, word) is not None:
-                raise BifError(start, f"The block for {quoted(block.head)} has a second '{word}'.")
+                raise FormatError(
+                    start, f"The block for {quoted(block.head)} has a second '{word}'."
+                )
             setattr(block, word, Entry(start, "", scanner.text_before(";")))
         elif word == "property":
             scanner.skip_property()

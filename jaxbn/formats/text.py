@@ -1,14 +1,17 @@
 """The one place where a user's file becomes text."""
 
 import codecs
+import contextlib
 import gzip
 import io
 import os
+import re
 import zlib
 
 from jaxbn.core.errors import JaxbnError
 from jaxbn.formats.limits import MAX_FILE_BYTES
 
+_XML_ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding=["']([\w.-]+)""", re.IGNORECASE)
 _GZIP_MAGIC = b"\x1f\x8b"
 _BYTE_ORDER_MARKS = (  # UTF-32 first: its little-endian mark begins with UTF-16's
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -23,9 +26,10 @@ def read_text(path: str | os.PathLike[str]) -> str:
     """A file's text with `\\n` line ends, whatever its encoding, and gzipped or not."""
     text = _decode(_read_bytes(path), path)
     if "\0" in text:
-        raise JaxbnError(f"{path}: this is a binary file, not text.")
+        hint = " Save a spreadsheet as CSV." if text.startswith("PK") else ""
+        raise JaxbnError(f"{path}: this is a binary file, not text.{hint}")
     # Old DOS editors end a file with Ctrl-Z.
-    return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a").lstrip("\ufeff")
 
 
 def _read_bytes(path: str | os.PathLike[str]) -> bytes:
@@ -56,10 +60,11 @@ def _decode(data: bytes, path: str | os.PathLike[str]) -> str:
     except UnicodeDecodeError as error:
         if encoding is not None:
             raise JaxbnError(f"{path}: byte {error.start} is not valid {encoding}.") from None
-    try:
-        return data.decode("cp1252")
-    except UnicodeDecodeError:
-        return data.decode("latin-1")  # it also has the five bytes that Windows-1252 leaves out
+    declared = _XML_ENCODING.match(data)
+    for encoding in (declared[1].decode() if declared else "cp1252", "cp1252"):
+        with contextlib.suppress(UnicodeError, LookupError):
+            return data.decode(encoding)
+    return data.decode("latin-1")  # it also has the five bytes that Windows-1252 leaves out
 
 
 def _marked_encoding(data: bytes) -> str | None:

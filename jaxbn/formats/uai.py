@@ -9,7 +9,8 @@ import numpy as np
 from jaxbn.core.errors import JaxbnError, quoted, warn
 from jaxbn.core.lookup import Scope
 from jaxbn.formats.limits import MAX_PARENTS, MAX_TABLE_ENTRIES, MAX_VARIABLES
-from jaxbn.model.base import Model
+from jaxbn.formats.spelling import row_texts
+from jaxbn.model.base import Model, structure_of, tables_of
 from jaxbn.model.domain import MAX_STATES
 from jaxbn.model.markov import MarkovNetwork
 from jaxbn.model.network import Network
@@ -178,20 +179,35 @@ def _case(words: _Words, model: Model) -> dict[str, object]:
     return case
 
 
-def mar_text(cases: Sequence[Sequence[Sequence[float]]]) -> str:
-    """A line for each case: the number of variables, then each one's size and marginal."""
-    lines = [
-        " ".join([str(len(case)), *(" ".join(map(str, (len(row), *row))) for row in case)])
-        for case in cases
-    ]
-    return _result("MAR", lines)
+def write_uai(model: Model) -> Iterator[str]:
+    structure, tables = structure_of(model), tables_of(model)
+    domain = structure.domain
+    labels = (domain.variables, *domain.states)
+    if any(list(map(str, names)) != list(map(str, range(len(names)))) for names in labels):
+        warn("UAI holds no names, so variables and states are written by their positions.")
+    yield "BAYES" if structure.directed else "MARKOV"
+    yield f"{len(domain)}\n{' '.join(map(str, domain.sizes))}\n{len(tables)}"
+    yield from (" ".join(map(str, (len(scope), *scope))) for scope in structure.scopes)
+    for table in tables:
+        yield f"\n{table.size}"
+        yield from row_texts(table)
 
 
-def pr_text(log_evidences: Sequence[float]) -> str:
-    """A line for each case, with log Z to base 10."""
-    return _result("PR", [f"{value / math.log(10):.9g}" for value in log_evidences])
+def result_head(task: str, num_cases: int) -> str:
+    """The start of a MAR or PR file, which then has a line for each case."""
+    return f"{task}\n" if num_cases == 1 else f"{task}\n{num_cases}\n"
 
 
-def _result(task: str, lines: list[str]) -> str:
-    count = [str(len(lines))] if len(lines) > 1 else []
-    return "\n".join([task, *count, *lines, ""])
+def mar_line(marginals: Sequence[Sequence[float]]) -> str:
+    """The number of variables, then each one's size and marginal."""
+    return (
+        " ".join(
+            [str(len(marginals)), *(" ".join(map(str, (len(row), *row))) for row in marginals)]
+        )
+        + "\n"
+    )
+
+
+def pr_line(log_evidence: float) -> str:
+    """log Z, to base 10."""
+    return f"{log_evidence / math.log(10):.9g}\n"

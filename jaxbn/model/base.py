@@ -71,6 +71,10 @@ class Model:
 
 def structure_of(model: object) -> Structure:
     """A model's static part. Functions call this first, so it also checks the argument's type."""
+    if hasattr(model, "unroll"):
+        raise JaxbnError(
+            "This is a dynamic network. Filter it, or unroll it to a static one first."
+        )
     if not isinstance(model, Model):
         raise JaxbnError(
             f"Expected a jaxbn.Network, not {quoted(model)}. The key comes first, then the "

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxbn.core.arrays import Array, float_dtype, is_traced, namespace, safe_log
 from jaxbn.core.errors import JaxbnError, listed, quoted
+from jaxbn.core.notebooks import html_table
 from jaxbn.model.base import Model, Structure, tables_of
 from jaxbn.model.domain import Domain, Label, check_names
 from jaxbn.model.evidence import UNOBSERVED, check_codes
@@ -128,6 +129,13 @@ class Network(Model):
     def __repr__(self) -> str:
         arcs = sum(map(len, self._structure.parents))
         return f"Network({len(self.variables)} variables, {arcs} arcs)"
+
+    def _repr_html_(self) -> str:
+        rows = [
+            (name, listed(self.states(name)), listed(self.parents(name)))
+            for name in self.variables[:50]
+        ]
+        return html_table(repr(self), ("variable", "states", "parents"), rows)
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Table]], Structure]:
         keys = map(jax.tree_util.DictKey, self.variables)

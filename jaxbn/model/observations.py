@@ -1,5 +1,6 @@
 """Turning what users write as evidence (labels, sets, likelihoods, frames) into `Evidence`."""
 
+import functools
 from collections.abc import Mapping, Sequence, Set
 from typing import Any, TypeAlias
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from jaxbn.core.arrays import Array, is_traced, namespace
 from jaxbn.core.errors import JaxbnError, listed, quoted, warn
+from jaxbn.model.cells import cell_label, match_columns
 from jaxbn.model.domain import Domain, as_number, plain
 from jaxbn.model.evidence import UNOBSERVED, UNREADABLE, Evidence, check_likelihood
 from jaxbn.model.table import float_array
@@ -86,14 +88,24 @@ def _checked_against(domain: Domain, evidence: Evidence) -> Evidence:
     return evidence
 
 
-def _frame_rows(domain: Domain, frame: Any) -> list[dict[str, object]]:
-    names = list(frame.columns)
-    if len(domain.indices(names)) < len(names):
-        raise JaxbnError(f"The data frame has a column twice: {listed(names)}.")
-    rows = (
-        zip(*(frame[name].to_list() for name in names), strict=True) if names else [()] * len(frame)
-    )
-    return [dict(zip(names, row, strict=True)) for row in rows]
+def _frame_rows(domain: Domain, frame: Any) -> list[object]:
+    """Of a pandas or Polars frame. Text is read as in a file, and other columns are left alone."""
+    headings = list(frame.columns)
+    columns = {
+        name: frame[headings[at]].to_list() for at, name in match_columns(domain, headings).items()
+    }
+    label = functools.cache(lambda name, text: cell_label(domain, domain.index(name), text))
+
+    def case(row: int) -> object:
+        try:
+            return {
+                name: label(name, cells[row]) if isinstance(cells[row], str) else cells[row]
+                for name, cells in columns.items()
+            }
+        except JaxbnError as error:
+            return error
+
+    return list(map(case, range(len(frame))))
 
 
 def _one_case(domain: Domain, case: Mapping[str, object]) -> Evidence:
@@ -116,6 +128,17 @@ def _batch(domain: Domain, cases: Sequence[object]) -> Evidence:
     """A row that cannot be read is marked, so that the other rows still get their answers."""
     if not cases:
         raise JaxbnError("The batch of evidence has no rows. For no evidence, pass {} or None.")
+    evidence, faults = read_rows(domain, cases)
+    if faults:
+        first = f"Row {min(faults)}: {faults[min(faults)]}"
+        if len(faults) == len(cases):
+            raise JaxbnError(f"No row of the evidence could be read. {first}")
+        warn(f"{len(faults)} of {len(cases)} rows of evidence are INVALID_INPUT. {first}")
+    return evidence
+
+
+def read_rows(domain: Domain, cases: Sequence[object]) -> tuple[Evidence, dict[int, str]]:
+    """A batch, and the fault of each row that is marked. A row may be an error found earlier."""
     # Most cells are exactly a text label, and a look-up reads those far faster.
     known = {
         name: (index, {state: code for code, state in enumerate(states) if isinstance(state, str)})
@@ -124,9 +147,11 @@ def _batch(domain: Domain, cases: Sequence[object]) -> Evidence:
     codes: Array = np.full((len(cases), len(domain)), UNOBSERVED, np.int32)
     cells, traced = memoryview(codes), {}
     soft: dict[str, dict[int, Array]] = {}
-    faults = []
+    faults = {}
     for row, case in enumerate(cases):
         try:
+            if isinstance(case, JaxbnError):
+                raise case
             if not isinstance(case, dict | Mapping):
                 raise JaxbnError(f"A row is a mapping from name to state, not {quoted(case)}.")
             for name, value in case.items():
@@ -142,12 +167,8 @@ def _batch(domain: Domain, cases: Sequence[object]) -> Evidence:
                     else:
                         traced[row, index] = code
         except JaxbnError as error:
-            faults.append(f"Row {row}: {error}")
+            faults[row] = str(error)
             codes[row] = UNREADABLE
-    if len(faults) == len(cases):
-        raise JaxbnError(f"No row of the evidence could be read. {faults[0]}")
-    if faults:
-        warn(f"{len(faults)} of {len(cases)} rows of evidence are INVALID_INPUT. {faults[0]}")
     if traced:
         codes = (
             jnp.asarray(codes)
@@ -160,7 +181,7 @@ def _batch(domain: Domain, cases: Sequence[object]) -> Evidence:
         stacked[name] = namespace(by_row).stack(
             [by_row.get(row, ones) for row in range(len(cases))]
         )
-    return Evidence(codes, stacked, domain)
+    return Evidence(codes, stacked, domain), faults
 
 
 def _read_cell(domain: Domain, name: str, value: object) -> tuple[int, Array, Array | None]:

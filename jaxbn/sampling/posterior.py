@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxbn.core.arrays import Array, is_traced, namespace, to_device
 from jaxbn.core.errors import JaxbnError, quoted, suggest
+from jaxbn.core.notebooks import html_table
 from jaxbn.core.status import Status
 from jaxbn.core.weights import Estimate, WeightSummary
 from jaxbn.model.domain import Label
@@ -100,6 +101,20 @@ class Posterior:
 
     def __iter__(self) -> Iterator[Target]:
         return iter(self.marginals)
+
+    def _repr_html_(self) -> str | None:
+        if is_traced(self) or np.ndim(self.status) > 0 or self.status > Status.UNRELIABLE:
+            return None
+        rows = [
+            (name if position == 0 else "", state, f"{p:.4f} ± {error:.4f}", p)
+            for name in [target for target in self if isinstance(target, str)][:_MOST_TARGETS_SHOWN]
+            for position, (state, p, error) in enumerate(
+                zip(self.states(name), self[name].tolist(), self.stderr[name].tolist(), strict=True)
+            )
+        ]
+        return html_table(
+            repr(self).partition("\n")[0], ("variable", "state", "probability", ""), rows
+        )
 
     def __repr__(self) -> str:
         head = f"Posterior({len(self.marginals)} targets, method={self.method!r}"

@@ -12,7 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbn.core.arrays import Array, Key, is_traced, over_cases
-from jaxbn.core.errors import JaxbnError, NoWeightError, check_choice, quoted, whole_number
+from jaxbn.core.errors import (
+    JaxbnError,
+    NoWeightError,
+    check_choice,
+    optional_module,
+    quoted,
+    whole_number,
+)
 from jaxbn.core.estimates import Weighting, mean_of, shares_of, weighting
 from jaxbn.core.random_bits import checked_key
 from jaxbn.core.resampling import SCHEMES, resample_indices
@@ -169,12 +176,7 @@ class Samples:
 
         Weighted draws also get the columns `_weight`, which sums to one, and `_log_weight`.
         """
-        try:
-            import pandas as pd
-        except ImportError:
-            raise JaxbnError(
-                "to_frame needs pandas: install it, or jaxbn's 'pandas' extra."
-            ) from None
+        pd = optional_module("pandas", "to_frame", "jaxbn[pandas]")
         if is_traced(self) or self.log_weights.ndim > 1:
             raise JaxbnError(
                 "to_frame takes one case's draws, outside jit. "

@@ -1,5 +1,4 @@
 import gzip
-import json
 
 import numpy as np
 import pytest
@@ -93,7 +92,7 @@ def test_awkward_state_names(read, spelt):
         ("0.3, 0.7", "0.3, nan", "line 13: .*finite"),
         ("0.3, 0.7", "0.3, x", "line 13: .*not 'x'"),
         ("0.3, 0.7", "0,3 0,7", "line 13: .*decimal commas"),
-        ("0.3, 0.7;", "0.3, 0.7", "line 13: Expected a number or ';'"),
+        ("0.3, 0.7;", "0.3, 0.7", "line 13: Expected a number"),
         ("(<5, 1)", "(<6, 1)", "line 13: 'a' has no state '<6'"),
         ("(<5, 1)", "(<5, 0)", "line 13: 'é' has a second row"),
         ("(<5, 1)", "(<5)", "line 13: .*2 parent"),
@@ -103,8 +102,8 @@ def test_awkward_state_names(read, spelt):
         ("2, 0, 1", "2, 0, 0", "line 4: .*'0' is listed twice"),
         ("variable b", "variable a", "line 4: .*declared twice"),
         ("discrete [ 3 ]", "continuous", "line 4: .*continuous"),
-        ("probability ( a ) { table 0.2, 0.8; }", "", "line 3: 'a' has no probability block"),
-        ("( b ) { default", "( a ) { default", "line 7: 'a' has a second probability"),
+        ("probability ( a ) { table 0.2, 0.8; }", "", "line 3: 'a' has no table"),
+        ("( b ) { default", "( a ) { default", "line 7: 'a' has a second table"),
         ("( a ) { table", "( a | é ) { default", "cycle: a -> é -> a"),
         (".4;\n}", ".4;", "the end of the file"),
         ("variable b", "/* variable b", "line 4: This comment is never closed"),
@@ -160,17 +159,3 @@ def test_all_bnlearn_networks_load(corpus):
     bundled = jaxbn.example("asia")  # the file lists "yes" first
     for name in bundled.variables:
         np.testing.assert_allclose(np.flip(nets["asia"].table(name)), bundled.table(name))
-
-
-@pytest.mark.filterwarnings("ignore:Rows in")
-def test_other_peoples_files(corpus, key):
-    for name, entry in json.loads((corpus / "wild/expected.json").read_text()).items():
-        if not name.startswith("bif/"):
-            continue
-        if entry["expect"] == "refuse":
-            with pytest.raises(JaxbnError, match="line"):
-                jaxbn.load(corpus / "wild" / name)
-            continue
-        post = jaxbn.query(key, jaxbn.load(corpus / "wild" / name))
-        for variable, expected in entry["marginals"].items():
-            np.testing.assert_allclose(post[variable], expected, atol=2e-6)

@@ -1,0 +1,161 @@
+"""The NET language of Hugin, which SamIam, gRain and bnlearn write too."""
+
+import itertools
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxbn.core.errors import quoted, warn
+from jaxbn.formats.assembly import Assembly, FormatError, influence_diagram, located
+from jaxbn.formats.spelling import IDENTIFIER, check_names, row_texts
+from jaxbn.model.network import Network
+
+_STRING = r'"(?:[^"\\]|\\.)*+"'
+_SPACE = re.compile(r"(?:\s++|%[^\n]*+)*+")
+_UP_TO_PUNCTUATION = re.compile(rf'(?:[^"%{{}};=]++|{_STRING}|%[^\n]*+)*+', re.DOTALL)
+_VALUE = re.compile(rf'(?:[^"%{{}};]++|{_STRING}|%[^\n]*+)*+', re.DOTALL)
+_STRING_OR_COMMENT = re.compile(rf"({_STRING})|%[^\n]*+", re.DOTALL)
+_ITEM = re.compile(rf"{_STRING}|[^\s(),]++", re.DOTALL)
+_POTENTIAL = re.compile(r"potential\s*+\(([^|()]*+)(?:\|([^|()]*+))?\)")
+_STATE = re.compile(r"(?!\s)[^\x00-\x1f\ud800-\udfff]+(?<!\s)")
+
+
+class _Block(NamedTuple):
+    place: int
+    head: str
+    attributes: dict[str, str]
+
+
+def read_net(text: str, source: str) -> Network:
+    with located(source, text):
+        assembly, potentials = Assembly(), []
+        for block in _blocks(text):
+            *kinds, name = block.head.split() or [""]
+            if block.head.startswith("potential"):
+                potentials.append(block)
+            elif kinds in (["node"], ["discrete", "node"]):
+                assembly.declare(block.place, name, _states(block))
+            elif kinds and kinds[-1] in ("decision", "utility"):
+                raise influence_diagram(block.place, kinds[-1], name)
+            elif block.head != "net":
+                raise FormatError(
+                    block.place,
+                    f"{quoted(block.head)} is not supported: only chance nodes and potentials are.",
+                )
+        for block in potentials:
+            _define(assembly, block)
+        return assembly.network()
+
+
+def _blocks(text: str) -> Iterator[_Block]:
+    """Each `head { name = value; ... }`. One class may wrap them all."""
+    position, classes, is_in_class = 0, 0, False
+    block: _Block | None = None
+
+    def read(pattern: re.Pattern[str]) -> tuple[int, str, str]:
+        """Where the next piece starts, its text without comments, and the mark after it."""
+        nonlocal position
+        start = _SPACE.match(text, position).end()  # type: ignore[union-attr]
+        end = pattern.match(text, start).end()  # type: ignore[union-attr]
+        position = end + 1
+        piece = _STRING_OR_COMMENT.sub(lambda match: match[1] or " ", text[start:end])
+        return start, piece.strip(), text[end:position]
+
+    while True:
+        place, piece, mark = read(_UP_TO_PUNCTUATION)
+        if mark == "=" and (block is not None or is_in_class):
+            _, value, mark = read(_VALUE)
+            if mark != ";" or (
+                "=" in _STRING_OR_COMMENT.sub("", value) and not piece.startswith("model")
+            ):
+                raise FormatError(place, f"The value of {quoted(piece)} does not end with ';'.")
+            if (
+                block is not None
+                and block.attributes.setdefault(piece, value) != value
+                and piece in ("data", "states")
+            ):
+                raise FormatError(place, f"{quoted(block.head)} gives its {piece} twice.")
+        elif mark == "{" and block is None and piece.split()[:1] == ["class"]:
+            classes, is_in_class = classes + 1, True
+            if classes > 1:
+                raise FormatError(
+                    place, "Object-oriented networks of several classes are not supported."
+                )
+        elif mark == "{" and block is None:
+            block = _Block(place, piece, {})
+        elif mark == "}" and not piece and block is not None:
+            yield block
+            block = None
+        elif mark == "}" and not piece and is_in_class:
+            is_in_class = False
+        elif not mark and not piece and block is None and not is_in_class:
+            return
+        elif piece or mark != ";":
+            raise FormatError(
+                place,
+                f"Did not expect {quoted(piece + mark) if mark else 'the end of the file'} here.",
+            )
+
+
+def _items(value: str) -> list[str]:
+    return [
+        re.sub(r"\\([\"\\])", r"\1", item[1:-1]).strip() if item[0] == '"' else item
+        for item in _ITEM.findall(value)
+    ]
+
+
+def _states(block: _Block) -> list[str]:
+    """Numbered, interval and boolean nodes may leave their labels empty."""
+    states, values = (_items(block.attributes.get(name, "")) for name in ("states", "state_values"))
+    kind = block.attributes.get("subtype", "").strip('"')
+    if any(states):
+        return states
+    if kind == "boolean":
+        return ["false", "true"]
+    if kind == "interval":
+        return [f"{low} - {high}" for low, high in itertools.pairwise(values)]
+    return values or [str(position) for position in range(len(states))]
+
+
+def _define(assembly: Assembly, block: _Block) -> None:
+    family = _POTENTIAL.fullmatch(block.head)
+    if family is None or len(family[1].split()) != 1:
+        raise FormatError(
+            block.place, f"Expected 'potential (NODE | PARENTS)', not {quoted(block.head)}."
+        )
+    child, parents = family[1].strip(), _items(family[2] or "")
+    if "data" in block.attributes:
+        assembly.define_flat(
+            block.place, child, parents, re.sub(r"[()]|,\s", " ", block.attributes["data"]).split()
+        )
+    elif "model_data" in block.attributes:
+        raise FormatError(
+            block.place, f"Tables given by expressions, as for {quoted(child)}, are not supported."
+        )
+    else:
+        shape = assembly.shape(block.place, child, parents)
+        warn(f"The potential of {quoted(child)} has no data, so it is uniform, as in Hugin.")
+        assembly.define(block.place, child, parents, np.full(shape, 1 / shape[-1]))
+
+
+def write_net(network: Network) -> Iterator[str]:
+    check_names(
+        network, "Hugin NET", IDENTIFIER, _STATE, "names are identifiers, and states are plain text"
+    )
+    yield "net\n{\n}"
+    for name in network.variables:
+        states = (
+            '"' + re.sub(r'(["\\])', r"\\\1", str(state)) + '"' for state in network.states(name)
+        )
+        yield f"node {name}\n{{\n  states = ({' '.join(states)});\n}}"
+    for name in network.variables:
+        table, parents = network.table(name), network.parents(name)
+        nested = [f"({row})" for row in row_texts(table)]
+        for size in reversed(table.shape[:-1]):
+            nested = [
+                "(" + "\n    ".join(nested[start : start + size]) + ")"
+                for start in range(0, len(nested), size)
+            ]
+        yield f"potential ({name}{' | ' * bool(parents)}{' '.join(parents)})\n{{\n  data = {nested[0]};\n}}"

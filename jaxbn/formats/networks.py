@@ -1,0 +1,98 @@
+"""`load` and `save`: networks in any of the five formats."""
+
+import gzip
+import os
+import re
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from jaxbn.core.errors import JaxbnError, check_choice, listed, quoted
+from jaxbn.formats.assembly import located
+from jaxbn.formats.bif import read_bif, write_bif
+from jaxbn.formats.hugin import read_net, write_net
+from jaxbn.formats.output import atomic_file
+from jaxbn.formats.text import read_text
+from jaxbn.formats.uai import read_uai, write_uai
+from jaxbn.formats.xdsl import read_xdsl, write_xdsl
+from jaxbn.formats.xml_tree import parse_xml
+from jaxbn.formats.xmlbif import read_xmlbif, write_xmlbif
+from jaxbn.model.dynamic import DynamicNetwork
+from jaxbn.model.markov import MarkovNetwork
+from jaxbn.model.network import Network
+from jaxbn.model.validity import checked_evidence
+
+WRITERS: dict[str, Callable[[Any], Iterator[str]]] = {
+    "bif": write_bif,
+    "xmlbif": write_xmlbif,
+    "net": write_net,
+    "xdsl": write_xdsl,
+    "uai": write_uai,
+}
+
+_SUFFIXES = {**{f".{name}": name for name in WRITERS}, ".xml": "xmlbif", ".bifxml": "xmlbif"}
+_ONLY_FORMAT = {MarkovNetwork: "uai", DynamicNetwork: "xdsl"}
+_FIRST_WORD = re.compile(r"(?:\s++|[#%][^\n]*+|//[^\n]*+|/\*.*?\*/)*+(<|[A-Za-z]*+)", re.DOTALL)
+_NET_WORDS = ("net", "class", "node", "discrete", "continuous", "potential", "decision", "utility")
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read BIF, XMLBIF, Hugin NET, XDSL or UAI, gzipped or not. The content tells which.
+
+    Gives a `Network`, or a `MarkovNetwork` from UAI factors, or a `DynamicNetwork` from a dynamic
+    XDSL file. Errors give the file and the line.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise JaxbnError(f"load takes the path of a file, not {quoted(path)}.")
+    text, source = read_text(path), os.fspath(path)
+    first = _FIRST_WORD.match(text)
+    word = first[1].lower() if first else ""
+    if word == "<":
+        with located(source):
+            root = parse_xml(text)
+            if root.tag not in ("bif", "smile"):
+                raise JaxbnError(
+                    f"This XML starts with {quoted(root.tag)}, so it is neither XMLBIF nor XDSL."
+                )
+            return read_xmlbif(root) if root.tag == "bif" else read_xdsl(root)
+    if word in ("bayes", "markov"):
+        return read_uai(text, source)
+    if word in _NET_WORDS:
+        return read_net(text, source)
+    if word in ("network", "variable", "probability"):
+        return read_bif(text, source)
+    found = f"starts with {quoted(text.strip()[:30])}" if text.strip() else "is empty"
+    raise JaxbnError(f"{source}: this is not BIF, XMLBIF, Hugin NET, XDSL or UAI. It {found}.")
+
+
+def save(
+    network: Network | MarkovNetwork | DynamicNetwork,
+    path: str | os.PathLike[str],
+    *,
+    format: str | None = None,
+) -> None:
+    """Write a network, atomically. A name that the format cannot hold is refused.
+
+    `format` is "bif", "xmlbif", "net", "xdsl" or "uai". By default the path's extension decides,
+    and a final ".gz" compresses. Labels are written as text.
+    """
+    if not isinstance(network, Network | MarkovNetwork | DynamicNetwork) or not isinstance(
+        path, str | os.PathLike
+    ):
+        raise JaxbnError(
+            f"save takes a network and then a path, not {quoted(network)} and {quoted(path)}."
+        )
+    name = Path(path).name.lower()
+    format = format or _SUFFIXES.get(Path(name.removesuffix(".gz")).suffix)
+    if format is None:
+        raise JaxbnError(f"{path}: name a format, or end the name in one of {listed(_SUFFIXES)}.")
+    check_choice("format", format, list(WRITERS))
+    if (only := _ONLY_FORMAT.get(type(network), format)) != format:
+        raise JaxbnError(f"{path}: only the format {only!r} can hold a {type(network).__name__}.")
+    for part in (
+        (network.initial, network.transition) if isinstance(network, DynamicNetwork) else (network,)
+    ):
+        checked_evidence(part, None)  # for its check of the tables
+    data = "\n".join([*WRITERS[format](network), ""]).encode()
+    with atomic_file(path, binary=True) as file:
+        file.write(gzip.compress(data, mtime=0) if name.endswith(".gz") else data)

@@ -1,0 +1,36 @@
+"""What the writers share: names that a format can hold, and numbers that read back the same."""
+
+import re
+
+import numpy as np
+
+from jaxbn.core.errors import JaxbnError, quoted
+from jaxbn.model.network import Network
+
+IDENTIFIER = re.compile(r"[^\W\d]\w*")
+
+
+def check_names(
+    network: Network, format_name: str, variable: re.Pattern[str], state: re.Pattern[str], rule: str
+) -> None:
+    for name in network.variables:
+        unfit = [
+            f"the state {quoted(label)} of {quoted(name)}"
+            for label in network.states(name)
+            if not state.fullmatch(str(label))
+        ]
+        if not variable.fullmatch(name):
+            unfit.insert(0, f"the name {quoted(name)}")
+        if unfit:
+            raise JaxbnError(
+                f"{format_name} cannot hold {unfit[0]}: {rule}. Rename it, or use another format."
+            )
+
+
+def row_texts(table: np.ndarray, separator: str = " ") -> list[str]:
+    """Each row, in standard order, with all its digits."""
+    rows = np.asarray(table, np.float64)
+    return [
+        separator.join(map(repr, row))
+        for row in rows.reshape(-1, rows.shape[-1] if rows.ndim else 1).tolist()
+    ]

@@ -1,0 +1,87 @@
+"""Marginals with their error bars, and diagnostics of the weights behind them."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxbn.core.arrays import Array
+from jaxbn.core.errors import JaxbnError, warn
+from jaxbn.core.status import Status
+from jaxbn.plots.canvas import BLUE, GREY, PLAIN, new_figure, short
+from jaxbn.sampling.posterior import Posterior
+from jaxbn.sampling.samples import Samples
+
+_MOST_PANELS, _COLUMNS, _MOST_STATES = 36, 4, 12
+
+
+def check_one_case(status: Array) -> None:
+    if np.ndim(status) > 0 or status > Status.UNRELIABLE:
+        raise JaxbnError("A picture shows one case that has an answer, not a batch or a failure.")
+
+
+def plot_marginals(posterior: Posterior) -> Any:
+    """A Matplotlib figure of each target's likeliest states, with 95% intervals."""
+    check_one_case(posterior.status)
+    names = [name for name in posterior if isinstance(name, str)]
+    if not names:
+        raise JaxbnError(
+            "This posterior has only joint targets, so there are no marginals to plot."
+        )
+    if len(names) > _MOST_PANELS:
+        warn(
+            f"The picture shows the first {_MOST_PANELS} of {len(names)} variables. Name targets to choose."
+        )
+    names = names[:_MOST_PANELS]
+    columns = min(len(names), _COLUMNS)
+    rows, tallest = (
+        -(-len(names) // columns),
+        min(max(len(posterior[name]) for name in names), _MOST_STATES),
+    )
+    figure = new_figure(3 * columns, rows * (0.8 + 0.22 * tallest))
+    for number, name in enumerate(names, 1):
+        axes, probs = figure.add_subplot(rows, columns, number), np.asarray(posterior[name])
+        states = np.sort(np.argsort(-probs)[:_MOST_STATES])
+        axes.barh(
+            range(len(states)),
+            probs[states],
+            xerr=1.96 * np.asarray(posterior.stderr[name])[states],
+            color=BLUE,
+            capsize=3,
+        )
+        axes.set_yticks(
+            range(len(states)), [short(posterior.states(name)[state]) for state in states], **PLAIN
+        )
+        axes.set(xlim=(0, 1), ylim=(len(states) - 0.5, -0.5))
+        axes.set_title(short(name, 30), size=10, **PLAIN)
+    return figure
+
+
+def plot_weights(samples: Samples) -> Any:
+    """A Matplotlib figure: the spread of the log weights, and log P(e) and the ESS as draws add up.
+
+    A sound run settles, and its ESS grows in a straight line. Jumps betray a heavy tail.
+    """
+    check_one_case(samples.status)
+    logs = np.asarray(samples.log_weights, float)
+    weights, counts = np.exp(logs - logs.max()), np.arange(1, len(logs) + 1)
+    total, squares = np.cumsum(weights), np.cumsum(weights**2)
+    at = np.unique(np.geomspace(1, len(logs), 1000).astype(int) - 1)
+    at = at[squares[at] > 0]
+    ess = total[at] ** 2 / squares[at]
+    estimate = np.log(total[at] / counts[at] / weights.mean()) + float(samples.log_evidence)
+    error = 1.96 * np.sqrt(np.maximum(1 / ess - 1 / counts[at], 0))
+    figure = new_figure(11, 3.2)
+    spread, running, effective = figure.subplots(1, 3)
+    spread.hist(logs[np.isfinite(logs)], 40, color=BLUE, log=True)
+    spread.set(
+        xlabel="log weight", ylabel="draws", title=f"{np.isinf(logs).mean():.1%} have no weight"
+    )
+    running.semilogx(counts[at], estimate, color=BLUE)
+    running.fill_between(
+        counts[at], estimate - error, estimate + error, color=BLUE, alpha=0.25, linewidth=0
+    )
+    running.set(xlabel="draws", title="log P(e), with its 95% interval")
+    effective.loglog(counts[at], ess, color=BLUE)
+    effective.loglog(counts[at], counts[at], ":", color=GREY)
+    effective.set(xlabel="draws", title="effective sample size")
+    return figure

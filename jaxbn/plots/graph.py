@@ -1,0 +1,122 @@
+"""A network's graph, with each variable's distribution as bars in its node."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxbn.core.errors import JaxbnError
+from jaxbn.model.base import Structure, require_directed, structure_of
+from jaxbn.model.graph import children_of
+from jaxbn.model.network import Network
+from jaxbn.plots.canvas import BLUE, GREY, ORANGE, PLAIN, new_figure, short
+from jaxbn.plots.estimates import check_one_case
+from jaxbn.sampling.posterior import Posterior
+
+MAX_NODES = 120
+
+_WIDTH, _LINE, _GAP = 1.7, 0.2, 0.45  # inches
+_MOST_STATES = 6
+
+
+def plot_network(network: Network, posterior: Posterior | None = None) -> Any:
+    """A Matplotlib figure. A node shows its likeliest states; a certain one is orange."""
+    require_directed(network, "plot_network")
+    structure, shown = structure_of(network), {}
+    if len(network.variables) > MAX_NODES:
+        raise JaxbnError(
+            f"A graph of over {MAX_NODES} variables is unreadable. Use plot_marginals."
+        )
+    if posterior is not None:
+        check_one_case(posterior.status)
+        shown = {
+            index: np.asarray(posterior[name])
+            for index, name in enumerate(network.variables)
+            if name in posterior
+        }
+    heights = [
+        _LINE * (1.3 + min(len(shown.get(index, ())), _MOST_STATES))
+        for index in range(len(network.variables))
+    ]
+    layers, tops, depth = _layers(structure), {}, 0.0
+    for layer in layers:
+        for place, node in enumerate(layer):
+            tops[node] = (place - (len(layer) - 1) / 2) * (_WIDTH + _GAP / 2), depth
+        depth += max(heights[node] for node in layer) + _GAP
+    half_width = max(map(len, layers)) * (_WIDTH + _GAP / 2) / 2 + _GAP / 2
+    figure = new_figure(2 * half_width, depth)
+    axes = figure.add_axes(
+        (0, 0, 1, 1), xlim=(-half_width, half_width), ylim=(depth - _GAP / 2, -_GAP / 2)
+    )
+    figure.set_layout_engine("none")
+    axes.set_axis_off()
+    for node, (x, y) in tops.items():
+        for parent in structure.parents[node]:
+            start = tops[parent][0], tops[parent][1] + heights[parent]
+            bend = (
+                0.2 if y - start[1] > 1.5 * _GAP + max(heights) - heights[parent] else 0
+            )  # round what lies between
+            style = {
+                "arrowstyle": "-|>",
+                "color": GREY,
+                "connectionstyle": f"arc3,rad={bend}",
+                "shrinkA": 0,
+            }
+            axes.annotate(
+                "",
+                (x + np.clip((start[0] - x) / 5, -0.6, 0.6), y),
+                start,
+                arrowprops=style,
+                zorder=0,
+            )
+        axes.barh(
+            y, _WIDTH, heights[node], x - _WIDTH / 2, align="edge", color="white", edgecolor=GREY
+        )
+        axes.text(
+            x,
+            y + 0.65 * _LINE,
+            short(network.variables[node], 18),
+            ha="center",
+            va="center",
+            size=9,
+            weight="bold",
+            **PLAIN,
+        )
+        if node in shown:
+            _bars(axes, x - _WIDTH / 2, y + 1.7 * _LINE, structure.domain.states[node], shown[node])
+    return figure
+
+
+def _bars(axes: Any, left: float, top: float, states: Sequence[object], probs: np.ndarray) -> None:
+    colour = ORANGE if probs.max() == 1 else BLUE
+    for line, state in enumerate(sorted(np.argsort(-probs)[:_MOST_STATES])):
+        y = top + line * _LINE
+        axes.barh(
+            y, probs[state] * (_WIDTH - 0.1), 0.8 * _LINE, left + 0.05, color=colour, alpha=0.4
+        )
+        axes.text(left + 0.08, y, short(states[state], 14), va="center", size=8, **PLAIN)
+        axes.text(left + _WIDTH - 0.08, y, f"{probs[state]:.3f}", ha="right", va="center", size=8)
+
+
+def _layers(structure: Structure) -> list[list[int]]:
+    """Each node below its parents, and across near its neighbours, so that few arcs cross."""
+    parents, children = structure.parents, children_of(structure.parents)
+    level = dict.fromkeys(structure.order, 0)
+    for node in structure.order:
+        level[node] = max((level[parent] + 1 for parent in parents[node]), default=0)
+    for node in reversed(structure.order):
+        level[node] = min((level[child] - 1 for child in children[node]), default=level[node])
+    layers = [
+        list(nodes)
+        for _, nodes in itertools.groupby(sorted(level, key=level.__getitem__), level.__getitem__)
+    ]
+    across = {node: place - len(layer) / 2 for layer in layers for place, node in enumerate(layer)}
+    for layer in (layers + layers[::-1]) * 4:
+        layer.sort(
+            key=lambda node: np.mean(
+                [across[other] for other in (*parents[node], *children[node])] or [0]
+            )
+        )
+        across |= {node: place - len(layer) / 2 for place, node in enumerate(layer)}
+    return layers
