@@ -21,6 +21,13 @@ from jaxbn.filtering.step import FilterState
 from jaxbn.formats.cases import Cases, load_cases
 from jaxbn.formats.networks import load, save
 from jaxbn.formats.peers import from_pgmpy, from_pyagrum, to_pgmpy, to_pyagrum
+from jaxbn.formats.proposals import load_proposal, save_proposal
+from jaxbn.learning.amortizing import amortize_proposal
+from jaxbn.learning.descent import Tuning
+from jaxbn.learning.fitting import Fit, fit_tables
+from jaxbn.learning.guiding import tune_filter_proposal
+from jaxbn.learning.objectives import proposal_loss
+from jaxbn.learning.tuning import tune_proposal
 from jaxbn.model.dynamic import DynamicNetwork
 from jaxbn.model.evidence import Evidence
 from jaxbn.model.examples import example
@@ -30,6 +37,7 @@ from jaxbn.model.table import Table
 from jaxbn.plots.estimates import plot_marginals, plot_weights
 from jaxbn.plots.graph import plot_network
 from jaxbn.plots.tracks import plot_filter
+from jaxbn.proposals.amortized import AmortizedProposal
 from jaxbn.proposals.elimination import exact_proposal, mini_bucket_proposal
 from jaxbn.proposals.epis import epis_bn_proposal
 from jaxbn.proposals.mutilated import mutilated
@@ -48,12 +56,14 @@ from jaxbn.sampling.samples import Samples
 __version__ = "0.1.0"
 
 __all__ = [
+    "AmortizedProposal",
     "Cases",
     "DynamicNetwork",
     "Estimate",
     "Evidence",
     "FilterResult",
     "FilterState",
+    "Fit",
     "HiddenMarkov",
     "JaxbnError",
     "JaxbnWarning",
@@ -68,7 +78,9 @@ __all__ = [
     "StochasticVolatility",
     "SwitchingLinearGaussian",
     "Table",
+    "Tuning",
     "ais_bn_proposal",
+    "amortize_proposal",
     "chernoff_error",
     "chernoff_sample_size",
     "epis_bn_proposal",
@@ -76,6 +88,7 @@ __all__ = [
     "example",
     "filter_init",
     "filter_step",
+    "fit_tables",
     "forecast",
     "forward_sample",
     "from_pgmpy",
@@ -88,6 +101,7 @@ __all__ = [
     "likelihood_weighting",
     "load",
     "load_cases",
+    "load_proposal",
     "mini_bucket_proposal",
     "mutilated",
     "pad_series",
@@ -96,12 +110,16 @@ __all__ = [
     "plot_marginals",
     "plot_network",
     "plot_weights",
+    "proposal_loss",
     "query",
     "rejection_sample",
     "save",
+    "save_proposal",
     "simulate",
     "smooth",
     "switching_filter",
     "to_pgmpy",
     "to_pyagrum",
+    "tune_filter_proposal",
+    "tune_proposal",
 ]

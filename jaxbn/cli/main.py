@@ -16,6 +16,7 @@ from jaxbn.cli.filter import filter_series
 from jaxbn.cli.info import info
 from jaxbn.cli.query import query
 from jaxbn.cli.sample import sample
+from jaxbn.cli.tune import tune
 from jaxbn.core.errors import JaxbnError, JaxbnWarning, NoWeightError
 
 
@@ -48,7 +49,7 @@ def commands() -> None:
     """
 
 
-for command in (query, sample, filter_series, info, convert):
+for command in (query, sample, filter_series, tune, info, convert):
     commands.add_command(command)
 
 

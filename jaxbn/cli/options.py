@@ -66,6 +66,9 @@ max_table_size = click.option(
 )
 out = click.option("-o", "--out", metavar="FILE", help="Write here, not to standard output.")
 plot = click.option("--plot", metavar="FILE", help="Draw the result to a .png, .svg or .pdf file.")
+proposal = click.option(
+    "--proposal", metavar="FILE", help="Draw from a proposal that `jaxbn tune` saved."
+)
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON in place of a table.")
 
 

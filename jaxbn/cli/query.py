@@ -19,6 +19,7 @@ from jaxbn.core.errors import JaxbnError, NoWeightError, listed
 from jaxbn.core.status import Status
 from jaxbn.formats.cases import Cases, load_cases
 from jaxbn.formats.output import atomic_file
+from jaxbn.formats.proposals import load_proposal
 from jaxbn.model.base import Model
 from jaxbn.model.evidence import UNOBSERVED, Evidence, case_at
 from jaxbn.model.network import Network
@@ -62,6 +63,7 @@ _MOST_NODES_DRAWN = 60
     "--target-stderr", type=float, metavar="E", help="Stop once every standard error is at most E."
 )
 @click.option("--time-limit", type=float, metavar="SECONDS", help="Stop drawing after this long.")
+@options.proposal
 @options.max_table_size
 @click.option(
     "--cutset",
@@ -91,6 +93,7 @@ def query(
     samples: int | None,
     target_stderr: float | None,
     time_limit: float | None,
+    proposal: str | None,
     max_table_size: int | None,
     cutset: Sequence[str],
     seed: int,
@@ -116,6 +119,7 @@ def query(
         network=network,
         targets=targets or None,
         method=method,
+        proposal=load_proposal(proposal, network) if proposal else None,
         num_samples=samples,
         target_stderr=target_stderr,
         max_table_size=max_table_size,

@@ -59,14 +59,16 @@ def is_eager(*trees: object) -> bool:
 def to_device(tree: Any) -> Any:
     """NumPy leaves as JAX arrays of the working precision. Unlike `jnp.asarray`, never compiles."""
 
-    def narrowed(leaf: Array) -> Array:
+    def placed(leaf: Array) -> Array:
         if isinstance(leaf, jax.Array):
             return leaf
         array = np.asarray(leaf)
         with np.errstate(over="ignore"):
-            return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
+            return jax.device_put(
+                array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
+            )
 
-    return jax.device_put(jax.tree.map(narrowed, tree))
+    return jax.tree.map(placed, tree)
 
 
 def to_host(tree: Any) -> Any:

@@ -90,3 +90,29 @@ def _walk(jaxpr: Any, inputs: Sequence[Any], input_marks: Sequence[int]) -> tupl
             outgoing = results if is_call else outgoing
         marks.update(zip(equation.outvars, outgoing, strict=True))
     return False, list(map(read, jaxpr.outvars))
+
+
+def held_constant(tree: Any) -> Any:
+    """`stop_gradient` that leaves known values known, so that they can still be worked on the host."""
+    return jax.tree.map(
+        lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf,
+        tree,
+    )
+
+
+def with_gradient_of(
+    function: Callable[[Any, Any], Any], values: Any, tunable: Any, fixed: Any
+) -> Any:
+    """`values`, with the derivative in `tunable` of `function(tunable, fixed)`.
+
+    The function is not even traced unless a gradient is asked for, so it must close over no tracer.
+    """
+
+    def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
+        return attached(*primals), jax.jvp(
+            lambda at: function(at, primals[2]), primals[1:2], tangents[1:2]
+        )[1]
+
+    attached = jax.custom_jvp(lambda values, tunable, fixed: values)
+    attached.defjvp(rule)
+    return attached(held_constant(values), tunable, held_constant(fixed))

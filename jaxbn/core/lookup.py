@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -83,3 +84,15 @@ def row_groups(shapes: Sequence[Sequence[int]]) -> RowGroups:
 
 def flattened(arrays: Sequence[Array]) -> Array:
     return namespace(arrays).concatenate([array.reshape(-1) for array in arrays])
+
+
+def counts_at(where: Addresses, size: int, states: Array, values: Array) -> Array:
+    """For each of `size` entries, the sum of `values[draws, ...]` over the draws that pick it."""
+
+    @jax.checkpoint
+    def add_table(counts: Array, table: Array) -> tuple[Array, None]:
+        entries = counts.at[entry_indices(where, table, states)]
+        return entries.add(values, mode="promise_in_bounds", wrap_negative_indices=False), None
+
+    start = jnp.zeros((size, *values.shape[1:]), values.dtype)
+    return lax.scan(add_table, start, lax.iota(jnp.int32, len(where.offset)))[0]

@@ -38,6 +38,10 @@ def is_array(leaf: object) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray | np.number | np.bool_ | float)
 
 
+def is_float(leaf: Any) -> bool:
+    return is_array(leaf) and jax.dtypes.issubdtype(jax.dtypes.result_type(leaf), np.floating)
+
+
 def split_arrays(
     tree: Any, wanted: Callable[[Any], bool] = is_array
 ) -> tuple[list[Any], Callable[[list[Any]], Any]]:

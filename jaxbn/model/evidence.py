@@ -91,5 +91,5 @@ def allowed_states(evidence: Evidence, scope: Sequence[int]) -> Array:
     return allowed
 
 
-def case_at(evidence: Evidence, row: int | slice | tuple[int, ...]) -> Evidence:
+def case_at(evidence: Evidence, row: Array) -> Evidence:
     return jax.tree.map(lambda leaf: leaf[row], evidence)

@@ -1,5 +1,6 @@
 """A network's graph, with each variable's distribution as bars in its node."""
 
+import collections
 import itertools
 from collections.abc import Sequence
 from typing import Any
@@ -39,37 +40,28 @@ def plot_network(network: Network, posterior: Posterior | None = None) -> Any:
         _LINE * (1.3 + min(len(shown.get(index, ())), _MOST_STATES))
         for index in range(len(network.variables))
     ]
-    layers, tops, depth = _layers(structure), {}, 0.0
+    layers, routes = _layers(structure)
+    tops: dict[int, tuple[float, float]] = {}
+    depth = widest = 0.0
     for layer in layers:
-        for place, node in enumerate(layer):
-            tops[node] = (place - (len(layer) - 1) / 2) * (_WIDTH + _GAP / 2), depth
-        depth += max(heights[node] for node in layer) + _GAP
-    half_width = max(map(len, layers)) * (_WIDTH + _GAP / 2) / 2 + _GAP / 2
+        widths = np.array([_WIDTH * (node < len(heights)) + _GAP / 2 for node in layer])
+        tops |= {
+            node: (x, depth)
+            for node, x in zip(layer, widths.cumsum() - (widths + widths.sum()) / 2, strict=True)
+        }
+        tallest = max(heights[node] for node in layer if node < len(network.variables))
+        depth, widest = depth + tallest + _GAP, max(widest, widths.sum())
+    half_width = (widest + _GAP) / 2
     figure = new_figure(2 * half_width, depth)
     axes = figure.add_axes(
         (0, 0, 1, 1), xlim=(-half_width, half_width), ylim=(depth - _GAP / 2, -_GAP / 2)
     )
     figure.set_layout_engine("none")
     axes.set_axis_off()
-    for node, (x, y) in tops.items():
-        for parent in structure.parents[node]:
-            start = tops[parent][0], tops[parent][1] + heights[parent]
-            bend = (
-                0.2 if y - start[1] > 1.5 * _GAP + max(heights) - heights[parent] else 0
-            )  # round what lies between
-            style = {
-                "arrowstyle": "-|>",
-                "color": GREY,
-                "connectionstyle": f"arc3,rad={bend}",
-                "shrinkA": 0,
-            }
-            axes.annotate(
-                "",
-                (x + np.clip((start[0] - x) / 5, -0.6, 0.6), y),
-                start,
-                arrowprops=style,
-                zorder=0,
-            )
+    for route in routes:
+        _arc(axes, [tops[node] for node in route], heights[route[0]])
+    for node in range(len(heights)):
+        x, y = tops[node]
         axes.barh(
             y, _WIDTH, heights[node], x - _WIDTH / 2, align="edge", color="white", edgecolor=GREY
         )
@@ -88,6 +80,19 @@ def plot_network(network: Network, posterior: Posterior | None = None) -> Any:
     return figure
 
 
+def _arc(axes: Any, tops: Sequence[tuple[float, float]], parent_height: float) -> None:
+    """Straight down through each layer, and across only in the gaps between layers."""
+    points = [(tops[0][0], tops[0][1] + parent_height)]
+    for (x, _), (next_x, next_y) in itertools.pairwise(tops):
+        points += [(x, next_y - _GAP), (next_x, next_y)]
+    (x, y), before = points.pop(), points[-1]
+    axes.plot(*zip(*points, strict=True), color=GREY, linewidth=1)
+    style = {"arrowstyle": "-|>", "color": GREY, "shrinkA": 0}
+    axes.annotate(
+        "", (x + np.clip((before[0] - x) / 3, -0.7, 0.7), y), before, arrowprops=style, zorder=0
+    )
+
+
 def _bars(axes: Any, left: float, top: float, states: Sequence[object], probs: np.ndarray) -> None:
     colour = ORANGE if probs.max() == 1 else BLUE
     for line, state in enumerate(sorted(np.argsort(-probs)[:_MOST_STATES])):
@@ -99,24 +104,32 @@ def _bars(axes: Any, left: float, top: float, states: Sequence[object], probs: n
         axes.text(left + _WIDTH - 0.08, y, f"{probs[state]:.3f}", ha="right", va="center", size=8)
 
 
-def _layers(structure: Structure) -> list[list[int]]:
-    """Each node below its parents, and across near its neighbours, so that few arcs cross."""
+def _layers(structure: Structure) -> tuple[list[list[int]], list[list[int]]]:
+    """Each node below its parents and near its neighbours, and the route of each arc.
+
+    A long arc gets an empty node in each layer that it crosses, so that it passes behind nothing.
+    """
     parents, children = structure.parents, children_of(structure.parents)
     level = dict.fromkeys(structure.order, 0)
     for node in structure.order:
         level[node] = max((level[parent] + 1 for parent in parents[node]), default=0)
     for node in reversed(structure.order):
         level[node] = min((level[child] - 1 for child in children[node]), default=level[node])
+    routes, neighbours = [], collections.defaultdict(list)
+    for node in structure.order:
+        for parent in parents[node]:
+            lanes = dict(enumerate(range(level[parent] + 1, level[node]), len(level)))
+            level |= lanes
+            routes.append([parent, *lanes, node])
+            for upper, lower in itertools.pairwise(routes[-1]):
+                neighbours[upper].append(lower)
+                neighbours[lower].append(upper)
     layers = [
         list(nodes)
         for _, nodes in itertools.groupby(sorted(level, key=level.__getitem__), level.__getitem__)
     ]
     across = {node: place - len(layer) / 2 for layer in layers for place, node in enumerate(layer)}
     for layer in (layers + layers[::-1]) * 4:
-        layer.sort(
-            key=lambda node: np.mean(
-                [across[other] for other in (*parents[node], *children[node])] or [0]
-            )
-        )
+        layer.sort(key=lambda node: np.mean([across[other] for other in neighbours[node]] or [0]))
         across |= {node: place - len(layer) / 2 for place, node in enumerate(layer)}
-    return layers
+    return layers, routes

@@ -15,6 +15,7 @@ import numpy as np
 from jaxbn.core.arrays import Array, float_dtype, is_eager, namespace, to_device
 from jaxbn.core.buckets import Buckets
 from jaxbn.core.errors import ImpossibleEvidenceError, whole_number
+from jaxbn.core.gradients import held_constant
 from jaxbn.core.lookup import addresses, flattened
 from jaxbn.exact.mini_buckets import Bounded, mini_bucket_messages
 from jaxbn.exact.ordering import good_order
@@ -81,7 +82,9 @@ def elimination_proposal(
     only: Collection[int] | None = None,
 ) -> Proposal:
     """`only` limits it to variables that the plan eliminates last."""
-    bounded = mini_bucket_messages(plan, problem.factors)
+    bounded = mini_bucket_messages(
+        plan, [Factor(scope, held_constant(values)) for scope, values in problem.factors]
+    )
     settled = [variable for variable in problem.kept if problem.sizes[variable] == 1]
     order = [*settled, *dict.fromkeys(cluster.scope[0] for cluster in reversed(plan.clusters))]
     order = [variable for variable in order if only is None or variable in only]

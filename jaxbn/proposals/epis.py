@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from jaxbn.core.arrays import Array, aligned, namespace, safe_log
+from jaxbn.core.gradients import held_constant
 from jaxbn.core.lookup import Scope
 from jaxbn.exact.problem import Factor, mentioned, relevant_factors
 from jaxbn.model.base import require_directed, structure_of
@@ -49,6 +50,7 @@ def starting_tables(network: Network, evidence: Evidence) -> dict[str, Table]:
 def _propagated_rows(network: Network, evidence: Evidence, scopes: Sequence[Scope]) -> list[Array]:
     if not scopes:
         return []
+    network, evidence = held_constant((network, evidence))  # a proposal needs no derivative
     factors, relevant = relevant_factors(network, mentioned(evidence))
     weights = {variable: state_weights(evidence, variable) for variable in relevant}
     below = dict(

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxbn.core.arrays import is_traced, namespace
+from jaxbn.core.gradients import held_constant
 from jaxbn.model.base import require_directed, structure_of
 from jaxbn.model.evidence import UNOBSERVED, state_weights
 from jaxbn.model.network import Network
@@ -20,6 +21,7 @@ def mutilated(network: Network, evidence: EvidenceLike) -> Network:
     """
     require_directed(network, "mutilated")
     domain, evidence = structure_of(network).domain, checked_case(network, evidence, "mutilated")
+    network, evidence = held_constant((network, evidence))  # a proposal needs no derivative
     known = not is_traced(evidence)
     codes = np.asarray(evidence.codes) if known else evidence.codes
     xp, tables = namespace(network, evidence), {}

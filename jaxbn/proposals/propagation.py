@@ -93,7 +93,6 @@ def _propagate(graph: _Graph, num_edges: int) -> Array:
         change = jnp.abs(new.clip(min=-20) - messages.clip(min=-20)).max()
         return rounds + 1, change, (1 - _DAMPING) * new + _DAMPING * messages
 
-    graph = lax.stop_gradient(graph)  # any proposal gives right answers, so it needs no derivative
     zeros = jnp.zeros(len(graph.slot_state), graph.log_entries.dtype)
     start = jnp.int32(0), zeros[0] + np.inf, zeros
     _, _, messages = lax.while_loop(

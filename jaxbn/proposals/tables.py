@@ -13,9 +13,10 @@ from jaxbn.model.evidence import UNOBSERVED, Evidence
 from jaxbn.model.graph import ancestors, topological_order
 from jaxbn.model.network import Network
 from jaxbn.model.table import Table, normalised_tables, state_labels, table_scope
+from jaxbn.proposals.amortized import AmortizedProposal
 from jaxbn.proposals.proposal import Proposal
 
-ProposalLike: TypeAlias = Mapping[str, Table] | Network | Proposal
+ProposalLike: TypeAlias = Mapping[str, Table] | Network | Proposal | AmortizedProposal
 
 
 class ProposalTables(NamedTuple):
@@ -31,12 +32,29 @@ class ProposalTables(NamedTuple):
 def resolve(network: Model, evidence: Evidence, proposal: ProposalLike | None) -> ProposalTables:
     structure = structure_of(network)
     domain = structure.domain
-    if isinstance(proposal, Proposal):
-        if proposal._domain != domain:
-            raise JaxbnError("This Proposal was made for a network with other variables or states.")
-        if proposal._buckets is not None:
-            return ProposalTables([], [], structure.order, eliminated=proposal)
-        proposal = proposal.tables
+    if isinstance(proposal, Proposal) and proposal._domain != domain:
+        raise JaxbnError("This Proposal was made for a network with other variables or states.")
+    if isinstance(proposal, Proposal) and proposal._buckets is not None:
+        return ProposalTables([], [], structure.order, eliminated=proposal)
+    scopes, arrays = checked_tables(network, proposal(evidence) if callable(proposal) else proposal)
+    parents = list(structure.parents)
+    for scope in scopes:
+        parents[scope[-1]] = scope[:-1]
+    if all(set(scope[:-1]) <= set(structure.parents[scope[-1]]) for scope in scopes):
+        return ProposalTables(scopes, arrays, structure.order)
+    clamped = _clamped(parents, scopes, evidence)
+    for index in clamped:
+        parents[index] = ()
+    order = topological_order(
+        parents, domain.variables, "The proposal, with the network's other tables,"
+    )
+    return ProposalTables(scopes, arrays, order, clamped)
+
+
+def checked_tables(
+    network: Model, proposal: ProposalLike | None
+) -> tuple[list[Scope], list[Array]]:
+    domain = structure_of(network).domain
     require_directed(network, "This sampler")
     scopes, arrays = [], []
     try:
@@ -52,21 +70,12 @@ def resolve(network: Model, evidence: Evidence, proposal: ProposalLike | None) -
         arrays = normalised_tables(domain, scopes, arrays)
     except JaxbnError as error:
         raise JaxbnError(f"In the proposal: {error}") from None
-    parents = list(structure.parents)
-    for scope in scopes:
-        parents[scope[-1]] = scope[:-1]
-    if all(set(scope[:-1]) <= set(structure.parents[scope[-1]]) for scope in scopes):
-        return ProposalTables(scopes, arrays, structure.order)
-    clamped = _clamped(parents, scopes, evidence)
-    for index in clamped:
-        parents[index] = ()
-    order = topological_order(
-        parents, domain.variables, "The proposal, with the network's other tables,"
-    )
-    return ProposalTables(scopes, arrays, order, clamped)
+    return scopes, arrays
 
 
-def _by_name(proposal: Mapping[str, Table] | Network | None) -> Mapping[str, Table]:
+def _by_name(proposal: ProposalLike | None) -> Mapping[str, Table]:
+    if isinstance(proposal, Proposal):
+        return proposal.tables
     if isinstance(proposal, Network):
         return proposal.cpds
     if not isinstance(proposal, Mapping | None):

@@ -9,7 +9,7 @@ from jax import lax
 from jaxbn.core.arrays import Array, Key, to_device
 from jaxbn.core.errors import whole_number
 from jaxbn.core.random_bits import checked_key
-from jaxbn.core.weights import ratio
+from jaxbn.core.weights import ratio, summarise
 from jaxbn.model.base import require_directed, structure_of
 from jaxbn.model.network import Network
 from jaxbn.model.observations import EvidenceLike
@@ -19,7 +19,6 @@ from jaxbn.proposals.proposal import Proposal, table_proposal
 from jaxbn.sampling.refitting import Refitting, as_tables, counts_of, draw_from, refitting, tempered
 
 _FIRST_RATE, _LAST_RATE = 0.4, 0.14
-_ESS_SHARE = 0.02
 _DRAWS_FOR_HALF_STEP = 10
 _KEPT_FROM_START = 0.01
 
@@ -61,8 +60,8 @@ def _learn(
 ) -> list[Array]:
     def stage(stacks: list[Array], inputs: tuple[Key, Array]) -> tuple[list[Array], None]:
         stage_key, rate = inputs
-        states, log_weights = draw_from(setup, stacks, stage_key, count, softened=True)
-        weights = tempered(log_weights, _ESS_SHARE)
+        states, log_weights, _ = draw_from(setup, stacks, stage_key, count)
+        _, weights = summarise(tempered(log_weights))
         counts = counts_of(setup, stacks, states, jnp.stack([weights, weights**2], axis=-1))
         return [_moved(*rows, rate) for rows in zip(stacks, counts, start, strict=True)], None
 

@@ -18,6 +18,7 @@ from jax import lax
 from jaxbn.core import tail, weights
 from jaxbn.core.arrays import Array, Key, float_dtype, is_traced, namespace, to_host
 from jaxbn.core.buckets import Buckets, draw_buckets
+from jaxbn.core.gradients import refusing_gradients
 from jaxbn.core.random_bits import seed_words
 from jaxbn.core.weights import Estimate, WeightSummary
 from jaxbn.core.workers import in_parallel
@@ -31,7 +32,6 @@ from jaxbn.proposals.elimination import (
     elimination_proposal,
     mini_bucket_plan,
 )
-from jaxbn.sampling.job import without_gradient
 from jaxbn.sampling.posterior import Posterior, sampled_posterior
 from jaxbn.sampling.request import DEFAULT_SAMPLES, Request, Stopping
 from jaxbn.sampling.stream import is_finished
@@ -51,7 +51,9 @@ class _Sums(NamedTuple):
 def by_collapsing(request: Request) -> Posterior:
     model, evidence, targets = request.model, request.evidence, request.targets
     if is_traced(model, evidence.likelihoods):
-        model, likelihoods = without_gradient((model, evidence.likelihoods))
+        model, likelihoods = refusing_gradients(
+            (model, evidence.likelihoods), "The method 'collapsed' has no gradient. Use any other."
+        )
         evidence = type(evidence)(evidence.codes, likelihoods, evidence._domain)
     solver = _solver(
         one_case(model, evidence, [*targets.variables, *(request.cutset or ())]), request

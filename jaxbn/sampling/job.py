@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -16,8 +16,9 @@ from jaxbn.core.arrays import (
     safe_log,
     to_device,
 )
-from jaxbn.core.errors import JaxbnError
+from jaxbn.core.gradients import held_constant, refusing_gradients
 from jaxbn.core.lookup import flattened
+from jaxbn.core.parameters import split_arrays
 from jaxbn.core.random_bits import checked_key
 from jaxbn.model.base import Model, structure_of, tables_of
 from jaxbn.model.evidence import UNOBSERVED, Evidence, is_valid
@@ -49,22 +50,29 @@ def prepare(
 ) -> Job:
     """Called eagerly on one case, this raises on all that would give the status INVALID_INPUT."""
     key, structure = checked_key(key), structure_of(network)
-    domain, tables = structure.domain, tables_of(network)
+    domain, tables = structure.domain, held_constant(tables_of(network))
     evidence = checked_evidence(network, evidence)
+    given, evidence = evidence, held_constant(evidence)
+    if is_traced(proposal):
+        reason = "A sampler has no gradient in its proposal. Use jaxbn.proposal_loss, or jax.lax.stop_gradient."
+        arrays, rebuild = split_arrays(proposal, is_traced)
+        proposal = rebuild(refusing_gradients(arrays, reason))
     proposed = resolve(network, evidence, proposal)
     soft = sorted(domain.indices(evidence.likelihoods))
     wanted = range(len(domain)) if wanted is None else wanted
     program = build_program(structure, tables, proposed, soft, wanted, rejects=rejects)
-    valid = program.valid & is_valid(evidence) & covers_support(network, evidence, proposed)
-    eager = is_eager(key, program, evidence)
+    valid = (
+        program.valid
+        & is_valid(evidence)
+        & covers_support(held_constant(network), evidence, proposed)
+    )
+    eager = is_eager(key, program, network, given)
     if eager and not evidence.batch_shape and not valid:
         check_support(network, evidence, proposed)
     is_own = not proposed.scopes and proposed.eliminated is None
     peaks = _column_peaks(tables) if is_own and not rejects else None
     program, cases = to_device((program, as_cases(evidence, soft, valid, peaks)))
-    if not eager:
-        program, cases = without_gradient((program, cases))
-    return Job(key, program, cases, network, evidence, eager)
+    return Job(key, program, cases, network, given, eager)
 
 
 def as_cases(evidence: Evidence, soft: Sequence[int], valid: Array, peaks: Array | None) -> Case:
@@ -98,17 +106,3 @@ def _column_peaks(tables: Sequence[Array]) -> Array:
     peaks = np.zeros(starts[-1])
     np.fmax.at(peaks, flattened(states), flattened(tables))
     return peaks
-
-
-@jax.custom_jvp
-def without_gradient(inputs: Any) -> Any:
-    return inputs
-
-
-@without_gradient.defjvp
-def _refuse_gradient(primals: Any, tangents: Any) -> Any:
-    raise JaxbnError(
-        "Sampling cannot be differentiated with respect to tables or likelihoods: autodiff does "
-        "not see through a discrete draw, so the gradient would be wrong. Wrap them in "
-        "jax.lax.stop_gradient, or differentiate Network.log_prob of the draws."
-    )

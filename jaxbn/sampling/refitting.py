@@ -4,19 +4,18 @@ Every way of learning a table proposal needs the same thing: for each table entr
 used it, summed with some weight. Tables are held as stacks of rows of equal length.
 """
 
-import collections
 import dataclasses
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxbn.core.arrays import Array, Key, is_traced, safe_log, to_host
 from jaxbn.core.categorical import thresholds
-from jaxbn.core.lookup import Addresses, addresses, entry_indices, flattened, row_groups
+from jaxbn.core.gradients import held_constant
+from jaxbn.core.lookup import Addresses, addresses, counts_at, flattened, row_groups
 from jaxbn.core.weights import summarise
 from jaxbn.model.base import structure_of
 from jaxbn.model.evidence import Evidence
@@ -29,6 +28,7 @@ from jaxbn.sampling.sampler import Case, Sampler
 # While learning, a zero in the target counts as this. Draws that break fewer constraints then win,
 # which gives a direction even when no draw has weight.
 _LOG_ZERO = -30.0
+_ESS_SHARE = 0.02
 _BISECTIONS = 12
 
 
@@ -43,9 +43,7 @@ def refitting(
 ) -> tuple[Refitting, list[Array]]:
     """The set-up for drawing from new values of `tables`, and their present values as stacks."""
     domain = structure_of(network).domain
-    network, evidence, tables = jax.tree.map(
-        _constant, (network, evidence, collections.OrderedDict(tables))
-    )
+    network, evidence = held_constant((network, evidence))
     scopes = [table_scope(domain, name, table) for name, table in tables.items()]
     job = prepare(key, network, evidence, tables, wanted=[scope[-1] for scope in scopes])
     arrays = [table.probs for table in tables.values()]
@@ -53,10 +51,6 @@ def refitting(
     return Refitting(
         job.program, job.cases, addresses(scopes, groups.offsets, domain.sizes)
     ), groups.stack(arrays)
-
-
-def _constant(leaf: Array) -> Array:
-    return lax.stop_gradient(leaf) if is_traced(leaf) else leaf
 
 
 def as_tables(stacks: list[Array], like: Mapping[str, Table]) -> dict[str, Table]:
@@ -73,19 +67,12 @@ def as_tables(stacks: list[Array], like: Mapping[str, Table]) -> dict[str, Table
 
 
 def draw_from(
-    setup: Refitting, stacks: list[Array], key: Key, count: int, *, softened: bool
-) -> tuple[Array, Array]:
-    """States and log weights of `count` draws, an even number, from the tables in `stacks`."""
+    setup: Refitting, stacks: list[Array], key: Key, count: int
+) -> tuple[Array, Array, Array]:
+    """An even `count` of draws from `stacks`: states, softened log weights, and which are possible."""
     program, case = setup.program, setup.case
     own = len(program.draws.thresholds) - sum(stack.size for stack in stacks)
     own_logs = program.factors.log_values[:own]
-    if softened:
-        own_logs = jnp.where(own_logs == -np.inf, _LOG_ZERO, own_logs)
-        case = case._replace(
-            log_likelihoods=jnp.where(
-                case.log_likelihoods == -np.inf, _LOG_ZERO, case.log_likelihoods
-            )
-        )
     cuts = flattened([program.draws.thresholds[:own], *map(thresholds, stacks)])
     logs = flattened([own_logs, *(negated(safe_log(stack)) for stack in stacks)])
     program = dataclasses.replace(
@@ -94,35 +81,39 @@ def draw_from(
         factors=program.factors._replace(log_values=logs),
     )
     sampler = Sampler(program, case, key, count)
-    return sampler.draw(sampler.blank_states(), np.int32(0), np.int32(count))
+    states, log_weights = sampler.draw(sampler.blank_states(), np.int32(0), np.int32(count))
+    is_possible = log_weights > -np.inf
+    # Weighing again is paid for only while so few draws are possible that they cannot lead.
+    is_starved = is_possible.mean() < _ESS_SHARE
+    return (
+        states,
+        lax.cond(
+            is_starved, lambda: sampler.softened_weights(states, _LOG_ZERO), lambda: log_weights
+        ),
+        is_possible,
+    )
 
 
 def counts_of(setup: Refitting, stacks: list[Array], states: Array, values: Array) -> list[Array]:
     """For each entry, the sum of `values[draws, ...]` over the draws that used it."""
 
-    def add_table(table: Array, counts: Array) -> Array:
-        return counts.at[entry_indices(setup.entries, table, states)].add(
-            values, mode="promise_in_bounds", wrap_negative_indices=False
-        )
-
     ends = np.cumsum([stack.size for stack in stacks])
-    counts = jnp.zeros((ends[-1], *values.shape[1:]), values.dtype)
-    counts = lax.fori_loop(np.int32(0), np.int32(len(setup.entries.offset)), add_table, counts)
+    counts = counts_at(setup.entries, int(ends[-1]), states, values)
     return [
         part.reshape(*stack.shape, *values.shape[1:])
         for part, stack in zip(jnp.split(counts, ends[:-1]), stacks, strict=True)
     ]
 
 
-def tempered(log_weights: Array, ess_share: float) -> Array:
-    """Normalised weights w^b, for the largest b <= 1 that keeps that share of the draws effective.
+def tempered(log_weights: Array) -> Array:
+    """The logs of w^b, for the largest b <= 1 that keeps a small share of the draws effective.
 
     They aim at a target part of the way from the proposal to the posterior, so that one lucky draw
     cannot take the whole step.
     """
 
     def is_enough(power: Array) -> Array:
-        return summarise(power * log_weights)[0].ess >= ess_share * len(log_weights)
+        return summarise(power * log_weights)[0].ess >= _ESS_SHARE * len(log_weights)
 
     def halve(bounds: Array, _: None) -> tuple[Array, None]:
         middle = bounds.mean()
@@ -131,5 +122,4 @@ def tempered(log_weights: Array, ess_share: float) -> Array:
         ), None
 
     log_powers, _ = lax.scan(halve, jnp.array([-10.0, 0.0], log_weights.dtype), length=_BISECTIONS)
-    summary, weights = summarise(jnp.where(is_enough(1.0), 1, jnp.exp(log_powers[0])) * log_weights)
-    return weights / jnp.maximum(summary.total, 1)
+    return jnp.where(is_enough(1.0), 1, jnp.exp(log_powers[0])) * log_weights

@@ -45,14 +45,18 @@ def report(
         warn("UNRELIABLE: " + (unreliable or _poor_weights(float(ess), int(num_draws))))
 
 
-def _no_weight(num_draws: int, model: Model, evidence: Evidence) -> NoWeightError:
-    """Where elimination is cheap, it tells impossible evidence from bad luck."""
+def check_possible(model: Model, evidence: Evidence) -> float | None:
+    """Where elimination is cheap, raise if the evidence is impossible, and give log P(e) if not."""
     solver = Solver(one_case(model, evidence), [])
+    log_evidence = solver.solve({}, {})[0].item() if solver.plan.fits(CHEAP_TABLE_SIZE) else None
+    if log_evidence == -np.inf:
+        raise ImpossibleEvidenceError
+    return log_evidence
+
+
+def _no_weight(num_draws: int, model: Model, evidence: Evidence) -> NoWeightError:
     cause = "The evidence may be too unlikely for this method, or not possible at all."
-    if solver.plan.fits(CHEAP_TABLE_SIZE):
-        log_evidence = solver.solve({}, {})[0].item()
-        if log_evidence == -np.inf:
-            return ImpossibleEvidenceError()
+    if (log_evidence := check_possible(model, evidence)) is not None:
         cause = f"The evidence is possible, with log P(e) = {log_evidence:.4g}, but too unlikely."
     return NoWeightError(f"No draw had weight, out of {num_draws:,}. {cause} {_REMEDY}")
 

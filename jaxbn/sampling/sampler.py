@@ -11,7 +11,6 @@ from jax import lax
 from jaxbn.core.arrays import Array, Key, over_cases, take
 from jaxbn.core.buckets import draw_buckets
 from jaxbn.core.categorical import thresholds
-from jaxbn.core.lookup import flattened
 from jaxbn.core.random_bits import UNIFORM_BITS, seed_words, uniform_integers
 from jaxbn.sampling import kernel
 from jaxbn.sampling.program import Program
@@ -64,6 +63,14 @@ class Sampler:
         in_range = lax.iota(jnp.int32, self._chunk) < stop - first
         return states, jnp.where(in_range, log_weights + self._case.log_scale, -np.inf)
 
+    def softened_weights(self, states: Array, log_zero: float) -> Array:
+        """The log weights of draws from tables, with `log_zero` in place of each factor of zero."""
+        logs = self._factors.log_values
+        factors = self._factors._replace(log_values=jnp.where(logs == -np.inf, log_zero, logs))
+        return kernel.weigh(
+            factors, self._factor_steps, states, jnp.full(self._chunk, self._case.log_scale)
+        )
+
     def _accepts(self, states: Array, log_likelihoods: Array, first: Array) -> Array:
         codes = self._case.codes.astype(states.dtype)[:, None]
         agrees = ((states == codes) | (codes < 0)).all(axis=0)
@@ -106,7 +113,7 @@ def _with_likelihoods(
         log_sums.append(jax.nn.logsumexp(tilted, axis=1))
         is_empty = (log_sums[-1] == -np.inf)[:, None]
         cuts.append(thresholds(jax.nn.softmax(jnp.where(is_empty, log_rows, tilted))))
-    log_values = flattened([program.factors.log_values, log_likelihoods, *log_sums])
-    return program.draws._replace(thresholds=flattened(cuts)), program.factors._replace(
-        log_values=log_values
-    )
+    log_values = jnp.concatenate([program.factors.log_values, log_likelihoods, *log_sums])
+    return program.draws._replace(
+        thresholds=jnp.concatenate([part.ravel() for part in cuts])
+    ), program.factors._replace(log_values=log_values)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbn.core import tail
-from jaxbn.core.arrays import Array, Key
+from jaxbn.core.arrays import Array, Key, is_traced
 from jaxbn.core.errors import JaxbnError, whole_number
 from jaxbn.core.status import Status
 from jaxbn.core.weights import WeightSummary, summarise
@@ -21,6 +21,7 @@ from jaxbn.sampling.kernel import MAX_SAMPLES, PATIENCE
 from jaxbn.sampling.reporting import report
 from jaxbn.sampling.sampler import Case
 from jaxbn.sampling.samples import MAX_KEPT_STATES, Samples
+from jaxbn.sampling.scores import draw_scores
 
 _TRIES_PER_DRAW = 1000
 
@@ -79,6 +80,12 @@ def rejection_sample(
     tries, patience = rejection_limits(count, max_tries)
     accepted = accepted_draws(job.program, job.cases, job.key, tries, patience, count=count)
     log_weights, log_evidence, stderr, rate, status = _rejection_figures(accepted, job.cases)
+    if is_traced(network, job.evidence.likelihoods):
+        scores = jnp.where(log_weights == 0, draw_scores(job, accepted.states), 0)
+        log_weights, log_evidence = (
+            log_weights + scores,
+            log_evidence + scores.sum(axis=-1) / jnp.maximum(accepted.filled, 1),
+        )
     if job.eager:
         report(
             status,
@@ -121,6 +128,8 @@ def shortfall(count: int, filled: Array, tries: Array) -> str:
 def _weighted(job: Job, num_samples: int, *, weighted: bool) -> Samples:
     count = _checked_count(job, num_samples)
     states, log_weights = weighted_draws(job.program, job.cases, job.key, np.int32(0), count=count)
+    if is_traced(job.model, job.evidence.likelihoods):
+        log_weights += draw_scores(job, states)
     log_evidence, stderr, ess, status = _weight_figures(log_weights, job.cases.log_bound, weighted)
     if job.eager:
         report(status, ess, count, job.model, job.evidence)

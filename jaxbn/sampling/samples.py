@@ -21,6 +21,7 @@ from jaxbn.core.errors import (
     whole_number,
 )
 from jaxbn.core.estimates import Weighting, mean_of, shares_of, weighting
+from jaxbn.core.gradients import gradient_only
 from jaxbn.core.random_bits import checked_key
 from jaxbn.core.resampling import SCHEMES, resample_indices
 from jaxbn.core.weights import Estimate
@@ -234,13 +235,13 @@ def _resampled(
     key: Key, states: Array, source: Weighting, count: int, scheme: str
 ) -> tuple[Array, Array, Array]:
     def one_case(key: Key, states: Array, source: Weighting) -> tuple[Array, Array, Array]:
-        indices = resample_indices(key, source.weights, count, scheme)
+        indices = resample_indices(key, jax.lax.stop_gradient(source.weights), count, scheme)
         # Where no draw had weight, neither does any copy.
         log_weight = jnp.where(source.ess > 0, 0, jnp.log(source.ess))
         return (
             states[:, indices],
-            jnp.full(count, log_weight),
-            (source.squares / source.weights)[indices],
+            jax.lax.stop_gradient(log_weight) + gradient_only(jnp.log(source.weights[indices])),
+            jax.lax.stop_gradient(source.squares / source.weights)[indices],
         )
 
     batch_shape = source.ess.shape

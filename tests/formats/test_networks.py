@@ -104,7 +104,7 @@ def test_peers_read_what_we_write(tmp_path, suffix):
     }[suffix]
     if suffix != "net":
         assert_same(jaxbn.from_pgmpy(reader(path).get_model()), LOPSIDED, atol=1e-6)
-    if suffix != "xml":
+    if suffix in ("bif", "net"):  # pyAgrum misorders parents in XDSL, in GeNIe's own files too
         assert_same(jaxbn.from_pyagrum(pyagrum.loadBN(path)), LOPSIDED, atol=1e-6)
 
 

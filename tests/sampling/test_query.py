@@ -235,11 +235,6 @@ def test_a_time_limit_stops_after_the_first_segment_that_passes_it(key, r, evide
         jax.jit(lambda key: weighted(key, r, evidence, time_limit=1))(key)
 
 
-def test_a_wrong_gradient_is_refused(key, r):
-    with pytest.raises(JaxbnError, match="cannot be differentiated"):
-        jax.grad(lambda net: weighted(key, net, {"E": "yes"}).log_evidence)(r)
-
-
 @pytest.mark.parametrize(
     ("options", "message"),
     [

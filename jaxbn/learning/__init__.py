@@ -1,0 +1,1 @@
+"""Tuning proposals, and fitting tables to data."""

@@ -1,0 +1,72 @@
+"""The one optimisation loop, and what it returns."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxbn.core.arrays import Array, Key
+from jaxbn.core.errors import JaxbnError, quoted
+
+
+class Tuning(NamedTuple):
+    """A tuned proposal, and its `history`: the "loss" at each step, and for most tuners the "ess"."""
+
+    proposal: Any
+    history: dict[str, Array]
+
+
+def checked_optimizer(optimizer: Any, learning_rate: float, num_steps: int) -> Any:
+    """The caller's, or Adam with a rate that falls to nothing."""
+    import optax  # here, since importing it would slow down every command
+
+    if optimizer is None:
+        return optax.with_extra_args_support(
+            optax.adam(optax.cosine_decay_schedule(learning_rate, num_steps))
+        )
+    if not hasattr(optimizer, "init") or not hasattr(optimizer, "update"):
+        raise JaxbnError(
+            f"optimizer must be an Optax one, such as optax.adam(0.1), not {quoted(optimizer)}."
+        )
+    return optax.with_extra_args_support(optimizer)
+
+
+def descend(
+    key: Key,
+    loss: Callable[[Any, Key], tuple[Array, dict[str, Array]]],
+    start: Any,
+    optimizer: Any,
+    num_steps: int,
+) -> tuple[Any, dict[str, Array]]:
+    """`loss(parameters, key)` also gives figures for the history. A step that is not finite is skipped."""
+
+    def step(carry: tuple[Any, Any], key: Key) -> tuple[tuple[Any, Any], dict[str, Array]]:
+        parameters, state = carry
+        (value, figures), gradient = jax.value_and_grad(loss, has_aux=True)(parameters, key)
+        updates, state = optimizer.update(
+            gradient,
+            state,
+            parameters,
+            value=value,
+            grad=gradient,
+            value_fn=lambda other: loss(other, key)[0],
+        )
+        moved = (
+            jax.tree.map(lambda old, change: (old + change).astype(old.dtype), parameters, updates),
+            state,
+        )
+        is_finite = jnp.stack(
+            [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(moved[0])]
+        ).all()
+        return jax.tree.map(lambda new, old: jnp.where(is_finite, new, old), moved, carry), {
+            "loss": jnp.where(is_finite, value, jnp.nan),
+            **figures,
+        }
+
+    start = jax.tree.map(jnp.asarray, start)
+    (parameters, _), history = lax.scan(
+        step, (start, optimizer.init(start)), jax.random.split(key, num_steps)
+    )
+    return parameters, history

@@ -1,0 +1,131 @@
+"""Fitting a network's tables to data: by counts, or by EM where values are missing."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxbn.core.arrays import is_eager
+from jaxbn.core.errors import JaxbnError, positive_number, quoted, warn, whole_number
+from jaxbn.core.status import Status
+from jaxbn.model.base import require_directed, structure_of, tables_of
+from jaxbn.model.evidence import UNOBSERVED, Evidence, case_at, is_valid
+from jaxbn.model.network import Network
+from jaxbn.model.observations import EvidenceLike
+from jaxbn.model.validity import checked_evidence
+from jaxbn.proposals.families import as_proposal_tables
+from jaxbn.sampling.by_elimination import by_elimination
+from jaxbn.sampling.request import Request, no_progress
+from jaxbn.sampling.targets import Targets
+
+_ENTRIES_PER_BLOCK = 2**23
+
+
+class Fit(NamedTuple):
+    """The fitted network, and the data's log likelihood after each round. Counting takes one."""
+
+    network: Network
+    log_likelihoods: np.ndarray
+
+
+def fit_tables(
+    network: Network,
+    data: EvidenceLike,
+    *,
+    prior: float = 1.0,
+    max_steps: int = 200,
+    tolerance: float = 1e-6,
+) -> Fit:
+    """New tables for `network`'s graph, from a batch of evidence such as a data frame.
+
+    Each row is the mean of its Dirichlet posterior, with `prior` imagined counts for each entry. A
+    row with no counts at all stays as it was. Missing values, hidden variables and soft evidence
+    call for EM. It starts from the network's tables, which must not treat a hidden variable's states
+    alike, and stops when a round gains less than `tolerance` nats a row.
+
+    >>> import jaxbn
+    >>> coin = jaxbn.Network({"side": jaxbn.Table([0.5, 0.5], states=["H", "T"])})
+    >>> fit_tables(coin, [{"side": "H"}] * 3).network.table("side").tolist()
+    [0.8, 0.2]
+    """
+    require_directed(network, "fit_tables")
+    data, max_steps = checked_evidence(network, data), whole_number("max_steps", max_steps)
+    prior, tolerance = (
+        0.0 if prior == 0 else positive_number("prior", prior),
+        positive_number("tolerance", tolerance),
+    )
+    if len(data.batch_shape) != 1 or not is_eager(network, data):
+        raise JaxbnError(
+            "fit_tables takes a batch of rows, outside jit. Inside, differentiate a query's log_evidence."
+        )
+    if not is_valid(data).all():
+        raise JaxbnError(
+            f"Row {np.argmin(is_valid(data))} of the data is invalid. Mend it or leave it out."
+        )
+    if not data.likelihoods and (data.codes != UNOBSERVED).all():
+        network = _refitted(network, _counts(network, data.codes), prior)
+        return Fit(network, np.array([np.sum(network.log_prob(data), dtype=float)]))
+    _, rows, repeats = np.unique(
+        np.hstack([data.codes, *data.likelihoods.values()]),
+        axis=0,
+        return_index=True,
+        return_counts=True,
+    )
+    counts, log_likelihood = _expected_counts(network, data, rows, repeats)
+    history, best = [], -np.inf
+    for _ in range(max_steps):
+        network = _refitted(network, counts, prior)
+        counts, log_likelihood = _expected_counts(network, data, rows, repeats)
+        history.append(log_likelihood)
+        # EM raises the likelihood of the real and the imagined counts together.
+        objective = log_likelihood + (
+            prior and prior * sum(np.log(table).sum() for table in tables_of(network))
+        )
+        if objective - best < tolerance * len(data.codes):
+            break
+        best = objective
+    else:
+        warn(f"EM had not settled after {quoted(max_steps)} steps. Fit the result again to go on.")
+    return Fit(network, np.array(history))
+
+
+def _counts(network: Network, codes: np.ndarray) -> list[np.ndarray]:
+    return [
+        np.bincount(
+            np.ravel_multi_index(tuple(codes[:, scope].T), table.shape), minlength=table.size
+        ).reshape(table.shape)
+        for scope, table in zip(structure_of(network).scopes, tables_of(network), strict=True)
+    ]
+
+
+def _expected_counts(
+    network: Network, data: Evidence, rows: np.ndarray, repeats: np.ndarray
+) -> tuple[list[np.ndarray], float]:
+    structure = structure_of(network)
+    families = Targets(structure.domain, structure.scopes)
+    total, log_likelihood = np.zeros(sum(families.sizes)), 0.0
+    for block in np.array_split(
+        np.arange(len(rows)), min(-(-len(rows) * len(total) // _ENTRIES_PER_BLOCK), len(rows))
+    ):
+        posterior = by_elimination(
+            Request(
+                jax.random.key(0), network, case_at(data, rows[block]), families, True, no_progress
+            )
+        )
+        if (failed := posterior.status != Status.OK).any():
+            raise JaxbnError(
+                f"Row {rows[block][failed].min()} of the data is impossible under the starting tables. Replace their zeros by small numbers."
+            )
+        total += repeats[block] @ posterior._probs
+        log_likelihood += repeats[block] @ posterior.log_evidence
+    return [
+        total[span].reshape(families.shape(scope)) for scope, span in families.slices.items()
+    ], log_likelihood
+
+
+def _refitted(network: Network, counts: list[np.ndarray], prior: float) -> Network:
+    rows = [
+        np.where((count + prior).any(axis=-1, keepdims=True), count + prior, old)
+        for count, old in zip(counts, tables_of(network), strict=True)
+    ]
+    return Network(as_proposal_tables(network, structure_of(network).scopes, rows))

@@ -1,0 +1,100 @@
+"""Tuning a guided filter's proposal."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxbn.core.arrays import Array, Key, is_eager
+from jaxbn.core.errors import JaxbnError, whole_number
+from jaxbn.core.gradients import held_constant
+from jaxbn.core.parameters import is_float, split_arrays
+from jaxbn.core.random_bits import checked_key
+from jaxbn.filtering.dynamics import is_missing, weighted_mean
+from jaxbn.filtering.filters import particle_filter
+from jaxbn.filtering.series import as_arrays
+from jaxbn.learning.descent import Tuning, checked_optimizer, descend
+
+_LEARNING_RATE = 0.05
+
+
+def tune_filter_proposal(
+    key: Key,
+    model: Any,
+    observations: Any,
+    proposal: Any,
+    *,
+    inputs: Any = None,
+    optimizer: Any = None,
+    num_steps: int = 200,
+    num_particles: int = 500,
+) -> Tuning:
+    """Fit the float fields of a guided filter's `proposal` to the filter's own weighted moves.
+
+    That minimises each step's inclusive KL (Gu, Ghahramani and Turner, 2015), and needs no gradient
+    through a draw, so states may be discrete. The history's "ess" is the mean over the series.
+    """
+    key, num_steps = checked_key(key), whole_number("num_steps", num_steps, most=10**7)
+    observations, inputs = as_arrays(observations, "Observations"), as_arrays(inputs, "Inputs")
+    arrays, rebuild = split_arrays(proposal, is_float)
+    if not arrays:
+        raise JaxbnError(
+            "The proposal has no float to tune. Make it a pytree, such as a NamedTuple of floats."
+        )
+
+    def loss(arrays: list[Array], key: Key) -> tuple[Array, dict[str, Array]]:
+        guide = rebuild(arrays)
+        out = particle_filter(
+            key,
+            held_constant(model),
+            observations,
+            inputs=inputs,
+            num_particles=num_particles,
+            proposal=held_constant(guide),
+            keep_history=True,
+        )
+        history = out.history
+        assert history is not None
+
+        def fit(step: Array, is_first: bool = False) -> Array:
+            new, observation, its_inputs = jax.tree.map(
+                lambda leaf: jnp.asarray(leaf)[step], (history.particles, observations, inputs)
+            )
+            old = (
+                ()
+                if is_first
+                else (
+                    jax.tree.map(
+                        lambda leaf: leaf[step - 1][history.ancestors[step]], history.particles
+                    ),
+                )
+            )
+            log_prob = guide.initial_log_prob if is_first else guide.transition_log_prob
+
+            def mean_log_prob(observation: Any) -> Array:
+                values = jax.vmap(
+                    lambda *states: jnp.sum(log_prob(*states, observation, its_inputs))
+                )(new, *old)
+                return weighted_mean(values, jnp.exp(history.log_weights[step]))
+
+            return lax.cond(
+                is_missing(observation), lambda _: jnp.zeros(()), mean_log_prob, observation
+            )
+
+        total = lax.map(fit, jnp.arange(1, len(out.ess))).sum() + (
+            fit(0, True) if hasattr(guide, "sample_initial") else 0
+        )
+        return jnp.where(jnp.isfinite(out.log_likelihood), -total / len(out.ess), jnp.nan), {
+            "ess": out.ess.mean()
+        }
+
+    optimizer = checked_optimizer(optimizer, _LEARNING_RATE, num_steps)
+    arrays, history = jax.jit(lambda key, arrays: descend(key, loss, arrays, optimizer, num_steps))(
+        key, arrays
+    )
+    if is_eager(history) and not jnp.isfinite(history["loss"][-1]):
+        raise JaxbnError(
+            "The filter collapsed or the loss is not finite. Start from a wider proposal, and tune scales by their logs."
+        )
+    return Tuning(rebuild(arrays), history)

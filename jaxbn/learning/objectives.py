@@ -1,0 +1,98 @@
+"""What a proposal is tuned for. Each gradient is sum_i c_i grad log Q(x_i), for some c."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxbn.core.arrays import Array, Key, over_cases
+from jaxbn.core.errors import JaxbnError, check_choice, whole_number
+from jaxbn.core.gradients import gradient_only, held_constant
+from jaxbn.core.weights import summarise
+from jaxbn.model.base import structure_of
+from jaxbn.model.evidence import UNOBSERVED
+from jaxbn.model.network import Network
+from jaxbn.model.observations import EvidenceLike
+from jaxbn.model.validity import checked_evidence
+from jaxbn.proposals.tables import ProposalLike, resolve
+from jaxbn.sampling.job import prepare
+from jaxbn.sampling.keep import weighted_draws
+from jaxbn.sampling.scores import log_product
+
+OBJECTIVES = ("inclusive_kl", "chi_squared", "iw_bound")
+DEFAULT_GROUP_SIZE = 16
+
+_NO_WEIGHT_PENALTY = 30.0  # nats below the best draw: the bound is -inf if a group has no weight
+
+
+def checked_sizes(objective: str, num_samples: int, group_size: int) -> tuple[int, int]:
+    check_choice("objective", objective, OBJECTIVES)
+    count, size = (
+        whole_number("num_samples", num_samples, least=2, most=2**20),
+        whole_number("group_size", group_size, least=2),
+    )
+    if objective == "iw_bound" and count % size:
+        raise JaxbnError(f"num_samples must be a multiple of group_size, which is {size}.")
+    return count, size
+
+
+def loss_and_coefficients(
+    objective: str, log_weights: Array, group_size: int
+) -> tuple[Array, Array]:
+    count, (summary, weights) = len(log_weights), summarise(log_weights)
+    weights = weights / jnp.maximum(summary.total, 1)
+    # Scores have mean zero, so subtracting 1 / count changes nothing but the variance, which it
+    # takes to zero at the optimum.
+    baseline = (summary.total > 0) / count
+    if objective == "inclusive_kl":
+        divergence = (weights * jnp.where(weights > 0, log_weights - summary.log_mean, 0)).sum()
+        return jnp.where(summary.total == 0, np.inf, divergence), baseline - weights
+    if objective == "chi_squared":
+        return jnp.log(count / summary.ess), baseline - weights**2 * summary.ess
+    floor = jnp.where(summary.total > 0, summary.shift, 0) - _NO_WEIGHT_PENALTY
+    groups = jnp.where(log_weights == -np.inf, floor, log_weights).reshape(-1, group_size)
+    totals = jax.nn.logsumexp(groups, axis=1, keepdims=True)
+    # Each draw's baseline is its group's bound with that draw left out (Mnih and Rezende, 2016).
+    before = jnp.pad(lax.cumlogsumexp(groups, 1)[:, :-1], [(0, 0), (1, 0)], constant_values=-np.inf)
+    after = jnp.pad(
+        lax.cumlogsumexp(groups, 1, reverse=True)[:, 1:], [(0, 0), (0, 1)], constant_values=-np.inf
+    )
+    bounds = totals - float(np.log(group_size))
+    advantages = bounds - (jnp.logaddexp(before, after) - float(np.log(group_size - 1)))
+    return -bounds.mean(), (jnp.exp(groups - totals) - advantages).reshape(count) / len(groups)
+
+
+def proposal_loss(
+    key: Key,
+    network: Network,
+    evidence: EvidenceLike,
+    proposal: ProposalLike,
+    *,
+    num_samples: int,
+    objective: str = "inclusive_kl",
+    group_size: int = DEFAULT_GROUP_SIZE,
+) -> jax.Array:
+    """A loss whose `jax.grad` in the proposal's tables is right, for a training loop of your own.
+
+    The tables' rows must sum to one as functions of your parameters, as a softmax's do. A batch of
+    evidence gives a loss for each case. The network is held constant. With w = P(x, e) / Q(x):
+
+    - "inclusive_kl" is KL(posterior || Q), by self-normalised weights;
+    - "chi_squared" is log(E[w^2] / E[w]^2), the log of draws over effective draws;
+    - "iw_bound" is -E[log mean w] over groups of `group_size` draws, with an unbiased gradient.
+    """
+    count, group_size = checked_sizes(objective, num_samples, group_size)
+    network, evidence = held_constant((network, checked_evidence(network, evidence)))
+    tables, sizes = resolve(network, evidence, proposal), structure_of(network).domain.sizes
+    if not tables.scopes:
+        raise JaxbnError("proposal_loss needs a proposal with at least one table.")
+    job = prepare(key, network, evidence, held_constant(proposal))
+    draws = weighted_draws(job.program, job.cases, job.key, np.int32(0), count=count)
+
+    def one_case(states: Array, log_weights: Array, codes: Array, valid: Array) -> Array:
+        loss, coefficients = loss_and_coefficients(objective, log_weights, group_size)
+        is_drawn = codes[np.array([scope[-1] for scope in tables.scopes])] == UNOBSERVED
+        scores = gradient_only(log_product(tables.scopes, tables.arrays, sizes, states, is_drawn))
+        return jnp.where(valid, loss, np.nan) + (coefficients * scores).sum()
+
+    return over_cases(one_case, len(evidence.batch_shape))(*draws, job.cases.codes, job.cases.valid)

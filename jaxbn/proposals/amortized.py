@@ -1,0 +1,33 @@
+"""`AmortizedProposal`: a proposal that is a function of the evidence."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+
+from jaxbn.core.errors import JaxbnError
+from jaxbn.core.parameters import jit_arrays
+from jaxbn.model.evidence import Evidence
+from jaxbn.model.table import Table
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class AmortizedProposal:
+    """`function(parameters, evidence)` gives the tables for one case. Pass it as a `proposal`."""
+
+    function: Callable[[Any, Evidence], Mapping[str, Table]] = field(metadata={"static": True})
+    parameters: Any
+
+    def __call__(self, evidence: Evidence) -> Mapping[str, Table]:
+        if not isinstance(evidence, Evidence) or evidence.batch_shape:
+            raise JaxbnError(
+                "An amortised proposal takes one case of Evidence. For a batch, use query or jax.vmap."
+            )
+        return _evaluate(self, evidence)
+
+
+@jit_arrays
+def _evaluate(proposal: AmortizedProposal, evidence: Evidence) -> Mapping[str, Table]:
+    return proposal.function(proposal.parameters, evidence)
