@@ -38,7 +38,7 @@ def compare(name: str) -> list[object]:
 
 
 def amortised() -> list[object]:
-    """The 50 least likely of 5,000 fresh draws of alarm's leaves, and the corpus's unlikely case."""
+    """The 50 least likely of 5,000 fresh draws of alarm's leaves, and its unlikely case."""
     net = jaxbn.load(common.network_path("alarm"))
     seconds, tuned = common.timed(lambda: jax.block_until_ready(jaxbn.amortize_proposal(KEY, net)))
     draws = jaxbn.forward_sample(jax.random.key(2), net, num_samples=5000)

@@ -116,7 +116,8 @@ def _read_data(
     if isinstance(config.model, DynamicNetwork):
         if columns:
             raise JaxbnError(
-                "--column is for TOML models: a network observes the columns named after its variables."
+                "--column is for TOML models: a network observes the columns named after "
+                "its variables."
             )
         evidence, others, errors = load_cases(path, config.model)
         if errors:

@@ -19,7 +19,7 @@ _KINDS = {".csv": "CSV", ".json": "JSON", ".jsonl": "JSON", ".mar": "MAR", ".pr"
 
 
 def output_kind(path: str, has_targets: bool) -> str:
-    """The format that a name asks for. Refuses, before any work, a file that could not be written."""
+    """The format that a name asks for. Refuses, before any work, a file it cannot write."""
     kind = _KINDS.get(Path(path).suffix.lower())
     if kind is None:
         raise JaxbnError(f"{path}: the name must end in one of {listed(_KINDS)}.")

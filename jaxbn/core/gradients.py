@@ -93,7 +93,7 @@ def _walk(jaxpr: Any, inputs: Sequence[Any], input_marks: Sequence[int]) -> tupl
 
 
 def held_constant(tree: Any) -> Any:
-    """`stop_gradient` that leaves known values known, so that they can still be worked on the host."""
+    """`stop_gradient` that leaves known values known, for work on the host."""
     return jax.tree.map(
         lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf,
         tree,

@@ -9,7 +9,10 @@ def html_table(caption: str, header: Sequence[str], rows: Iterable[Sequence[obje
 
     def cell(value: object, is_last: bool) -> str:
         if is_last and isinstance(value, float):
-            return f'<td><div style="width:{120 * value:.0f}px;height:1em;background:#3274a1"></div></td>'
+            return (
+                "<td><div "
+                f'style="width:{120 * value:.0f}px;height:1em;background:#3274a1"></div></td>'
+            )
         return f'<td style="text-align:left">{escape(str(value))}</td>'
 
     head = "".join(f'<th style="text-align:left">{escape(name)}</th>' for name in header)

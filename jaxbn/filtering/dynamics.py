@@ -1,4 +1,4 @@
-"""What the filter step needs from a model, and that for any model written one particle at a time."""
+"""What the filter step needs from a model, and that for any per-particle model."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -41,7 +41,8 @@ class Dynamics(Protocol):
 def method_of(owner: Any, name: str, purpose: str, kind: str = "model") -> Callable[..., Any]:
     if not callable(getattr(owner, name, None)):
         raise JaxbnError(
-            f"{purpose} needs the {kind} to have a method {name}, and {type(owner).__name__} has none."
+            f"{purpose} needs the {kind} to have a method {name}, and "
+            f"{type(owner).__name__} has none."
         )
     return getattr(owner, name)
 
@@ -179,7 +180,8 @@ class PerParticle:
             return fixed, gradient_only(jax.vmap(log_prob)(fixed, *old))
         except JaxbnError:  # the model has no such density
             reason = (
-                "This model's draws or likelihood may jump as its parameters change, which autodiff "
+                "This model's draws or likelihood may jump as its parameters change, "
+                "which autodiff "
                 "cannot see. Give it initial_log_prob and transition_log_prob, or pass "
                 "gradient='pathwise' if it is in fact smooth."
             )

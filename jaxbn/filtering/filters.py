@@ -162,7 +162,8 @@ def filter_init(
 ) -> tuple[FilterState, FilterResult]:
     """Start a filter on its first observation. Options are as for `particle_filter`.
 
-    For the Rao-Blackwellised filter, give the `proposal` "optimal" or "prior" here and at each step.
+    For the Rao-Blackwellised filter, give the `proposal` "optimal" or "prior" here and at each
+    step.
     """
     filter_ = _checked(model, proposal, None, "systematic", 0.5, summary, gradient)
     count = whole_number("num_particles", num_particles, most=MAX_PARTICLES)

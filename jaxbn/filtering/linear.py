@@ -40,7 +40,7 @@ class _Linear:
         return Gaussian(self.initial_mean, cov_root(self.initial_cov))
 
     def _map(self, part: str, inputs: Array) -> GaussianMap:
-        """The "transition" or the "observation", with a leading axis for regimes if there are any."""
+        """The "transition" or the "observation", with a leading axis for any regimes."""
         matrix, cov, offset, control = (
             getattr(self, f"{part}_{name}") for name in ("matrix", "cov", "offset", "input_matrix")
         )

@@ -55,7 +55,8 @@ class KalmanParticles:
                 )
             beliefs, log_likelihoods = jax.vmap(under)(np.arange(len(prior)))
             log_joint = safe_log(prior) + log_likelihoods
-            # The proposal is held constant, so that the weight's gradient includes the regime's score.
+            # The proposal is held constant, so that the weight's gradient includes the
+            # regime's score.
             log_total = lax.stop_gradient(jax.nn.logsumexp(log_joint))
             regime = draw_state(key, jnp.exp(log_joint - log_total))
             return KalmanParticle(

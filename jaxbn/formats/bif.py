@@ -134,10 +134,16 @@ def write_bif(network: Network) -> Iterator[str]:
     states = {name: list(map(_spelt, network.states(name))) for name in network.variables}
     yield "network unknown {\n}"
     for name, labels in states.items():
-        yield f"variable {_spelt(name)} {{\n  type discrete [ {len(labels)} ] {{ {', '.join(labels)} }};\n}}"
+        yield (
+            f"variable {_spelt(name)} "
+            f"{{\n  type discrete [ {len(labels)} ] {{ {', '.join(labels)} }};\n}}"
+        )
     for name in network.variables:
         parents = network.parents(name)
-        yield f"probability ( {_spelt(name)}{' | ' * bool(parents)}{', '.join(map(_spelt, parents))} ) {{"
+        yield (
+            "probability ( "
+            f"{_spelt(name)}{' | ' * bool(parents)}{', '.join(map(_spelt, parents))} ) {{"
+        )
         rows = zip(
             itertools.product(*map(states.__getitem__, parents)),
             row_texts(network.table(name), ", "),

@@ -39,7 +39,7 @@ class Cases(NamedTuple):
 
 
 def load_cases(path: str | os.PathLike[str], network: Model | DynamicNetwork) -> Cases:
-    """Read evidence from CSV, TSV, JSON, JSON Lines or a UAI evidence file. The content tells which."""
+    """Read evidence from CSV, TSV, JSON, JSON Lines or a UAI evidence file."""
     model = network.initial if isinstance(network, DynamicNetwork) else network
     domain, text, source = structure_of(model).domain, read_text(path), os.fspath(path)
     is_table = re.search(
@@ -71,7 +71,8 @@ def load_cases(path: str | os.PathLike[str], network: Model | DynamicNetwork) ->
         raise JaxbnError(f"{source}, {errors[0]}")
     if errors:
         warn(
-            f"{source}: {len(errors):,} of {len(sheet.rows):,} rows are invalid, the first at {errors[min(errors)]}"
+            f"{source}: {len(errors):,} of {len(sheet.rows):,} rows are invalid, the first "
+            f"at {errors[min(errors)]}"
         )
     return Cases(evidence, _other_columns(sheet, matched), errors)
 
@@ -113,14 +114,16 @@ def load_series(
     header = list(map(trimmed, sheet.header))
     if not names and len(header) != count:
         raise JaxbnError(
-            f"{path}: say which {count} of its columns the model observes. {suggest('', header, 'columns')}"
+            f"{path}: say which {count} of its columns the model observes. "
+            f"{suggest('', header, 'columns')}"
         )
     if not names and all(cell_number(name, decimal_comma=True) is not None for name in header):
         raise JaxbnError(f"{path}: the first row must name the columns, but holds numbers.")
     for name in names:
         if header.count(name) != 1:
             raise JaxbnError(
-                f"{path}: there must be one column {quoted(name)}. {suggest(name, header, 'columns')}"
+                f"{path}: there must be one column {quoted(name)}. "
+                f"{suggest(name, header, 'columns')}"
             )
     used = [header.index(name) for name in names] or list(range(count))
     values = np.empty((len(sheet.rows), len(used)))
@@ -139,7 +142,8 @@ def _number(cell: object, column: str, decimal_comma: bool) -> float:
     number = cell_number(text, decimal_comma=decimal_comma)
     if number is None or not math.isfinite(number):
         raise JaxbnError(
-            f"{quoted(text)} in {quoted(column)} is not a plain number. Write it like 1234.5, or NA if it is missing."
+            f"{quoted(text)} in {quoted(column)} is not a plain number. Write it like "
+            "1234.5, or NA if it is missing."
         )
     return number
 
@@ -156,5 +160,6 @@ def _check_separators(path: str, sheet: Sheet, used: Sequence[int]) -> None:
     if with_commas and (is_unclear or any("." in cell for _, cell in cells)):
         place, cell = with_commas[0]
         raise JaxbnError(
-            f"{path}, {place}: the comma in {quoted(cell)} may mark decimals or thousands. Use decimal points throughout."
+            f"{path}, {place}: the comma in {quoted(cell)} may mark decimals or thousands. "
+            "Use decimal points throughout."
         )

@@ -37,7 +37,8 @@ def load_filter_config(path: str) -> FilterConfig:
             raise JaxbnError(f"This is not valid TOML: {error}.") from None
         if config.get("version", VERSION) != VERSION:
             raise JaxbnError(
-                f"This file has version {quoted(config['version'])}, and this jaxbn reads version {VERSION}."
+                f"This file has version {quoted(config['version'])}, and this jaxbn reads "
+                f"version {VERSION}."
             )
         _checked(
             config,

@@ -158,4 +158,7 @@ def write_net(network: Network) -> Iterator[str]:
                 "(" + "\n    ".join(nested[start : start + size]) + ")"
                 for start in range(0, len(nested), size)
             ]
-        yield f"potential ({name}{' | ' * bool(parents)}{' '.join(parents)})\n{{\n  data = {nested[0]};\n}}"
+        yield (
+            f"potential ({name}{' | ' * bool(parents)}{' '.join(parents)})\n"
+            f"{{\n  data = {nested[0]};\n}}"
+        )

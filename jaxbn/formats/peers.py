@@ -29,7 +29,8 @@ def from_pgmpy(model: Any) -> Network:
                 probs = probs.take([here.index(state) for state in own], axis)
             elif here != list(range(len(own))):
                 raise JaxbnError(
-                    f"The CPD of {quoted(name)} gives {quoted(parent)} the states {listed(here)}, not {listed(own)}."
+                    f"The CPD of {quoted(name)} gives {quoted(parent)} the states "
+                    f"{listed(here)}, not {listed(own)}."
                 )
         tables[str(name)] = Table(probs, parents=map(str, parents), states=cpd.state_names[name])
     if len(tables) < len(cpds):

@@ -25,7 +25,8 @@ def save_proposal(proposal: ProposalLike, path: str | os.PathLike[str], network:
     digest, is_ours = _digest(network), isinstance(proposal, Proposal)
     if callable(proposal) or (isinstance(proposal, Proposal) and proposal._buckets is not None):
         raise JaxbnError(
-            "Only tables can be saved. Rebuild an elimination proposal, and keep an amortised one's parameters."
+            "Only tables can be saved. Rebuild an elimination proposal, and keep an "
+            "amortised one's parameters."
         )
     names, scopes, arrays = network.variables, *checked_tables(network, proposal)
     tables = {
@@ -57,7 +58,8 @@ def load_proposal(path: str | os.PathLike[str], network: Network) -> Proposal:
             saved = json.loads(text)
             if saved["format"] != FORMAT or saved["version"] != VERSION:
                 raise JaxbnError(
-                    f"This is {quoted(saved['format'])} version {quoted(saved['version'])}, not {FORMAT!r} version {VERSION}."
+                    f"This is {quoted(saved['format'])} version {quoted(saved['version'])}, "
+                    f"not {FORMAT!r} version {VERSION}."
                 )
             if saved["network"] != digest:
                 raise JaxbnError(

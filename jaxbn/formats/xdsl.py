@@ -81,13 +81,15 @@ def _deterministic(node: Element, states: Sequence[str], shape: tuple[int, ...])
     if len(results) != math.prod(shape[:-1]):
         raise FormatError(
             node.line,
-            f"{quoted(_id(node))} needs {math.prod(shape[:-1])} resulting states, but has {len(results)}.",
+            f"{quoted(_id(node))} needs {math.prod(shape[:-1])} resulting states, but has "
+            f"{len(results)}.",
         )
     for result in results:
         if result not in positions:
             raise FormatError(
                 node.line,
-                f"{quoted(_id(node))} has no state {quoted(result)}. {suggest(result, states, 'states')}",
+                f"{quoted(_id(node))} has no state {quoted(result)}. "
+                f"{suggest(result, states, 'states')}",
             )
     return (
         np.array([positions[result] for result in results])[:, None] == np.arange(shape[-1])
@@ -129,7 +131,8 @@ def _dynamic(
             kind = quoted(node.attributes["dynamic"])
             raise FormatError(
                 node.line,
-                f"Nodes of the temporal type {kind}, such as {quoted(_id(node))}, are not supported.",
+                f"Nodes of the temporal type {kind}, such as {quoted(_id(node))}, are "
+                "not supported.",
             )
         for name in (_id(node), _id(node) + PREVIOUS_SUFFIX):
             later.declare(node.line, name, list(map(str, first.states(_id(node)))))
@@ -139,7 +142,8 @@ def _dynamic(
         if node.attributes.get("order", "1").strip() != "1":
             raise FormatError(
                 node.line,
-                f"Temporal arcs of an order above 1, as into {quoted(_id(node))}, are not supported.",
+                f"Temporal arcs of an order above 1, as into {quoted(_id(node))}, are "
+                "not supported.",
             )
         # Only the temporal parents are listed, but the table has the ordinary ones before them.
         _define(
@@ -164,7 +168,10 @@ def write_xdsl(model: Network | DynamicNetwork) -> Iterator[str]:
     )
     temporal = _temporal_tables(model) if isinstance(model, DynamicNetwork) else None
     plate = "" if temporal is None else ' dynamic="plate"'
-    yield '<?xml version="1.0" encoding="UTF-8"?>\n<smile version="1.0" id="unknown" numsamples="10000">\n<nodes>'
+    yield (
+        '<?xml version="1.0" encoding="UTF-8"?>\n<smile version="1.0" id="unknown" '
+        'numsamples="10000">\n<nodes>'
+    )
     for index in structure_of(network).order:  # GeNIe needs parents first
         name = network.variables[index]
         yield f'<cpt id="{name}"{plate}>'
@@ -181,8 +188,14 @@ def write_xdsl(model: Network | DynamicNetwork) -> Iterator[str]:
     yield '<extensions>\n<genie version="1.0" name="unknown">'
     for index, name in enumerate(network.variables):
         left, top = 20 + 130 * (index % 8), 20 + 90 * (index // 8)
-        yield f'<node id="{name}"><name>{name}</name><interior color="e5f6f7" /><outline color="000080" />'
-        yield f'<font color="000000" name="Arial" size="8" /><position>{left} {top} {left + 100} {top + 50}</position></node>'
+        yield (
+            f'<node id="{name}"><name>{name}</name><interior color="e5f6f7" /><outline '
+            'color="000080" />'
+        )
+        yield (
+            f'<font color="000000" name="Arial" size="8" /><position>{left} {top} {left + 100} '
+            f"{top + 50}</position></node>"
+        )
     yield "</genie>\n</extensions>\n</smile>"
 
 

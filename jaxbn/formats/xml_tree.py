@@ -59,7 +59,8 @@ def parse_xml(text: str) -> Element:
         if len(open_elements) > MAX_NESTING or count > MAX_XML_ELEMENTS:
             raise FormatError(
                 line,
-                f"The XML passes the limit of {MAX_NESTING} levels or {MAX_XML_ELEMENTS:,} elements.",
+                f"The XML passes the limit of {MAX_NESTING} levels or "
+                f"{MAX_XML_ELEMENTS:,} elements.",
             )
         element = Element(
             _plain(tag), {_plain(name): value for name, value in attributes.items()}, line

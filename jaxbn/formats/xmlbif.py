@@ -64,7 +64,10 @@ def write_xmlbif(network: Network) -> Iterator[str]:
         TRIMMED_TEXT,
         "it is empty, or has outer spaces or a control character",
     )
-    yield '<?xml version="1.0" encoding="UTF-8"?>\n<BIF VERSION="0.3">\n<NETWORK>\n<NAME>unknown</NAME>'
+    yield (
+        '<?xml version="1.0" encoding="UTF-8"?>\n<BIF VERSION="0.3">\n<NETWORK>\n'
+        "<NAME>unknown</NAME>"
+    )
     for name in network.variables:
         yield f'<VARIABLE TYPE="nature">\n  <NAME>{escape(name)}</NAME>'
         yield from (f"  <OUTCOME>{escape(str(state))}</OUTCOME>" for state in network.states(name))

@@ -104,7 +104,8 @@ def amortize_proposal(
     )
     if is_eager(history) and not np.isfinite(history["loss"][-1]):
         raise JaxbnError(
-            "The loss is not finite. The function's tables must allow all that the network can draw."
+            "The loss is not finite. The function's tables must allow all that the "
+            "network can draw."
         )
     return Tuning(AmortizedProposal(start.function, rebuild(arrays)), history)
 

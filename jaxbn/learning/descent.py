@@ -12,7 +12,7 @@ from jaxbn.core.errors import JaxbnError, quoted
 
 
 class Tuning(NamedTuple):
-    """A tuned proposal, and its `history`: the "loss" at each step, and for most tuners the "ess"."""
+    """A tuned proposal, and its `history`: the "loss" at each step, and most often the "ess"."""
 
     proposal: Any
     history: dict[str, Array]
@@ -40,7 +40,7 @@ def descend(
     optimizer: Any,
     num_steps: int,
 ) -> tuple[Any, dict[str, Array]]:
-    """`loss(parameters, key)` also gives figures for the history. A step that is not finite is skipped."""
+    """`loss(parameters, key)` also gives figures to record. A non-finite step is skipped."""
 
     def step(carry: tuple[Any, Any], key: Key) -> tuple[tuple[Any, Any], dict[str, Array]]:
         parameters, state = carry

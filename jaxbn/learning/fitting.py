@@ -40,8 +40,8 @@ def fit_tables(
 
     Each row is the mean of its Dirichlet posterior, with `prior` imagined counts for each entry. A
     row with no counts at all stays as it was. Missing values, hidden variables and soft evidence
-    call for EM. It starts from the network's tables, which must not treat a hidden variable's states
-    alike, and stops when a round gains less than `tolerance` nats a row.
+    call for EM. It starts from the network's tables, which must not treat a hidden variable's
+    states alike, and stops when a round gains less than `tolerance` nats a row.
 
     >>> import jaxbn
     >>> coin = jaxbn.Network({"side": jaxbn.Table([0.5, 0.5], states=["H", "T"])})
@@ -56,7 +56,8 @@ def fit_tables(
     )
     if len(data.batch_shape) != 1 or not is_eager(network, data):
         raise JaxbnError(
-            "fit_tables takes a batch of rows, outside jit. Inside, differentiate a query's log_evidence."
+            "fit_tables takes a batch of rows, outside jit. Inside, differentiate a "
+            "query's log_evidence."
         )
     if not is_valid(data).all():
         raise JaxbnError(
@@ -114,7 +115,8 @@ def _expected_counts(
         )
         if (failed := posterior.status != Status.OK).any():
             raise JaxbnError(
-                f"Row {rows[block][failed].min()} of the data is impossible under the starting tables. Replace their zeros by small numbers."
+                f"Row {rows[block][failed].min()} of the data is impossible under the "
+                "starting tables. Replace their zeros by small numbers."
             )
         total += repeats[block] @ posterior._probs
         log_likelihood += repeats[block] @ posterior.log_evidence

@@ -95,6 +95,7 @@ def tune_filter_proposal(
     )
     if is_eager(history) and not jnp.isfinite(history["loss"][-1]):
         raise JaxbnError(
-            "The filter collapsed or the loss is not finite. Start from a wider proposal, and tune scales by their logs."
+            "The filter collapsed or the loss is not finite. Start from a wider proposal, "
+            "and tune scales by their logs."
         )
     return Tuning(rebuild(arrays), history)

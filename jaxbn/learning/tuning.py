@@ -46,10 +46,10 @@ def tune_proposal(
 ) -> Tuning:
     """Fit a proposal to the posterior, with `num_samples` draws in each of `num_steps` steps.
 
-    `proposal` is the start: any tables, on any parents, whose zeros stay zero. The default is belief
-    propagation's guess, on the network's parents and the co-parents that evidence couples them to.
-    Weights are tempered while few draws are effective. See `proposal_loss` for the objectives.
-    `optimizer` is any of Optax's, by default Adam.
+    `proposal` is the start: any tables, on any parents, whose zeros stay zero. The default is
+    belief propagation's guess, on the network's parents and the co-parents that evidence couples
+    them to. Weights are tempered while few draws are effective. See `proposal_loss` for the
+    objectives. `optimizer` is any of Optax's, by default Adam.
 
     >>> import jaxbn
     >>> tuned = tune_proposal(jax.random.key(0), jaxbn.example("fire_alarm"), {"smoke": "yes"})
@@ -84,7 +84,8 @@ def tune_proposal(
         _FEWEST_USEFUL, count / 2
     ):
         warn(
-            f"Tuning ended with only {ess:.1f} of {count:,} draws effective. Try more steps, or mini_bucket_proposal."
+            f"Tuning ended with only {ess:.1f} of {count:,} draws effective. Try more "
+            "steps, or mini_bucket_proposal."
         )
     return Tuning(table_proposal(evidence._domain, as_tables(stacks, start), "tuned"), history)
 

@@ -1,4 +1,4 @@
-"""Reading a spreadsheet's cells and headings as states and variables, as people really type them."""
+"""Reading a spreadsheet's cells and headings as states and variables, as people type them."""
 
 import collections
 import difflib
@@ -45,19 +45,21 @@ def cell_label(domain: Domain, index: int, text: str, *, decimal_comma: bool = F
         matches = [state for state in states if reading(state)]
         if len(matches) > 1 and text not in matches:
             raise JaxbnError(
-                f"{quoted(text)} could be any of the states {listed(matches)} of {quoted(domain.variables[index])}."
+                f"{quoted(text)} could be any of the states {listed(matches)} of "
+                f"{quoted(domain.variables[index])}."
             )
         if matches:
             return text if text in matches else matches[0]
     if cell.casefold() in MISSING:
         return None
     raise JaxbnError(
-        f"{quoted(domain.variables[index])} has no state {quoted(cell)}. {suggest(cell, states, 'states')}"
+        f"{quoted(domain.variables[index])} has no state {quoted(cell)}. "
+        f"{suggest(cell, states, 'states')}"
     )
 
 
 def match_columns(domain: Domain, headings: Sequence[object]) -> dict[int, str]:
-    """The variable of each column that has one. Another column that nearly has one is pointed out."""
+    """The variable of each column that has one. A column that nearly has one is pointed out."""
     by_form = {unicodedata.normalize("NFC", name): name for name in domain.variables}
     texts = [str(heading) for heading in headings]
     names = [
@@ -71,13 +73,15 @@ def match_columns(domain: Domain, headings: Sequence[object]) -> dict[int, str]:
         raise JaxbnError(f"There are two columns for {listed(repeated)}.")
     if texts and not matched:
         raise JaxbnError(
-            f"No column is a variable. There is no variable {quoted(texts[-1])}. {suggest(texts[-1], domain.variables, 'variables')}"
+            f"No column is a variable. There is no variable {quoted(texts[-1])}. "
+            f"{suggest(texts[-1], domain.variables, 'variables')}"
         )
     unused = {_folded(name): name for name in set(domain.variables) - set(matched.values())}
     others = [text for column, text in enumerate(texts) if column not in matched]
     for text in others[: _MOST_COMPARISONS // max(len(unused), 1)]:
         for near in difflib.get_close_matches(_folded(text)[:200], unused, n=1, cutoff=0.75):
             warn(
-                f"The column {quoted(text)} is not used as evidence. Did you mean {quoted(unused[near])}?"
+                f"The column {quoted(text)} is not used as evidence. Did you mean "
+                f"{quoted(unused[near])}?"
             )
     return matched

@@ -28,7 +28,8 @@ class DynamicNetwork:
     to their variables. It is a two-slice `Network`, in which the earlier slice's tables are not
     used, or a mapping to `Table`s, in which a variable left out keeps its initial table.
 
-    >>> first = Network({"X": Table([0.6, 0.4]), "Y": Table([[0.9, 0.1], [0.3, 0.7]], parents=["X"])})
+    >>> sensor = Table([[0.9, 0.1], [0.3, 0.7]], parents=["X"])
+    >>> first = Network({"X": Table([0.6, 0.4]), "Y": sensor})
     >>> hmm = DynamicNetwork(first, {"X": Table([[0.7, 0.3], [0.2, 0.8]], parents=["X[t-1]"])})
     >>> hmm.unroll(2).variables
     ('X[0]', 'Y[0]', 'X[1]', 'Y[1]')
@@ -58,7 +59,8 @@ class DynamicNetwork:
         if unknown := [name for name in given if name not in domain and name not in earlier]:
             raise JaxbnError(
                 f"The transition has {listed(unknown)}, which the initial network lacks. Name a "
-                f"variable of the earlier slice like 'X{PREVIOUS_SUFFIX}', or list it in `previous`."
+                f"variable of the earlier slice like 'X{PREVIOUS_SUFFIX}', or list it "
+                "in `previous`."
             )
         if clashes := [name for name in earlier if name in domain]:
             raise JaxbnError(
@@ -68,7 +70,8 @@ class DynamicNetwork:
             states = initial.states(earlier.get(name, name))
             if not isinstance(table, Table) or table.states not in (None, states):
                 raise JaxbnError(
-                    f"In the transition, {quoted(name)} needs a Table with the states {listed(states)}."
+                    f"In the transition, {quoted(name)} needs a Table with the states "
+                    f"{listed(states)}."
                 )
         tables = {}
         for name, table in (
@@ -99,7 +102,7 @@ class DynamicNetwork:
         return self.initial.states(name)
 
     def evidence(self, observations: EvidenceLike = None, *, codes: Any = None) -> Evidence:
-        """A series as arrays: a list with a mapping for each step, a data frame, or columns by name."""
+        """A series as arrays: a mapping for each step, a data frame, or columns by name."""
         if isinstance(observations, Mapping):
             columns = {name: _column(name, values) for name, values in observations.items()}
             if len(set(map(len, columns.values()))) != 1:

@@ -29,7 +29,8 @@ def plot_marginals(posterior: Posterior) -> Any:
         )
     if len(names) > _MOST_PANELS:
         warn(
-            f"The picture shows the first {_MOST_PANELS} of {len(names)} variables. Name targets to choose."
+            f"The picture shows the first {_MOST_PANELS} of {len(names)} variables. Name "
+            "targets to choose."
         )
     names = names[:_MOST_PANELS]
     columns = min(len(names), _COLUMNS)

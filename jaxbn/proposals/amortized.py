@@ -23,7 +23,8 @@ class AmortizedProposal:
     def __call__(self, evidence: Evidence) -> Mapping[str, Table]:
         if not isinstance(evidence, Evidence) or evidence.batch_shape:
             raise JaxbnError(
-                "An amortised proposal takes one case of Evidence. For a batch, use query or jax.vmap."
+                "An amortised proposal takes one case of Evidence. For a batch, use query "
+                "or jax.vmap."
             )
         return _evaluate(self, evidence)
 

@@ -54,7 +54,10 @@ def prepare(
     evidence = checked_evidence(network, evidence)
     given, evidence = evidence, held_constant(evidence)
     if is_traced(proposal):
-        reason = "A sampler has no gradient in its proposal. Use jaxbn.proposal_loss, or jax.lax.stop_gradient."
+        reason = (
+            "A sampler has no gradient in its proposal. Use jaxbn.proposal_loss, or "
+            "jax.lax.stop_gradient."
+        )
         arrays, rebuild = split_arrays(proposal, is_traced)
         proposal = rebuild(refusing_gradients(arrays, reason))
     proposed = resolve(network, evidence, proposal)

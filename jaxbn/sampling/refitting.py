@@ -69,7 +69,7 @@ def as_tables(stacks: list[Array], like: Mapping[str, Table]) -> dict[str, Table
 def draw_from(
     setup: Refitting, stacks: list[Array], key: Key, count: int
 ) -> tuple[Array, Array, Array]:
-    """An even `count` of draws from `stacks`: states, softened log weights, and which are possible."""
+    """An even `count` of draws: states, softened log weights, and which are possible."""
     program, case = setup.program, setup.case
     own = len(program.draws.thresholds) - sum(stack.size for stack in stacks)
     own_logs = program.factors.log_values[:own]

@@ -33,7 +33,7 @@ def log_product(
     states: Array,
     counted: Array = None,
 ) -> Array:
-    """For each draw in `states[variables, draws]`, the sum of the log entries of the counted tables."""
+    """For each draw in `states[variables, draws]`, the sum of the counted tables' logs."""
     if not tables:
         return jnp.zeros(states.shape[1])
     offsets = np.cumsum([0, *(table.size for table in tables[:-1])])

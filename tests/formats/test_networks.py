@@ -16,7 +16,10 @@ pytestmark = pytest.mark.filterwarnings("ignore:UAI holds no names", "ignore:Row
 FORMATS = ["bif", "xmlbif", "net", "xdsl", "uai"]
 LOPSIDED = models.random_network(np.random.default_rng(2), 6, least_states=2)
 STATES = '<state id="x"/><state id="y"/>'
-XDSL = f'<smile><nodes><cpt id="a">{STATES}<probabilities>.2 .8</probabilities></cpt>{{}}</nodes></smile>'
+XDSL = (
+    f'<smile><nodes><cpt id="a">{STATES}<probabilities>.2 .8</probabilities>'
+    f"</cpt>{{}}</nodes></smile>"
+)
 
 
 @pytest.fixture
@@ -138,8 +141,10 @@ def test_peers_objects_answer_as_we_do():
 def test_deterministic_and_noisy_max_nodes(read):
     net = read(
         XDSL.format(
-            f'<deterministic id="b">{STATES}<parents>a</parents><resultingstates>y x</resultingstates></deterministic>'
-            f'<noisymax id="c">{STATES}<state id="absent"/><parents>a b</parents><strengths>1 0 0 1</strengths>'
+            f'<deterministic id="b">{STATES}<parents>a</parents><resultingstates>y '
+            "x</resultingstates></deterministic>"
+            f'<noisymax id="c">{STATES}<state id="absent"/><parents>a b</parents>'
+            "<strengths>1 0 0 1</strengths>"
             "<parameters>.5 .3 .2 0 0 1 .1 .4 .5 0 0 1 0 .1 .9</parameters></noisymax>"
         )
     )
@@ -158,12 +163,17 @@ def test_a_dynamic_network_round_trips(tmp_path):
 @pytest.mark.parametrize(
     "content",
     [
-        'class c { node a { states = (" x" "y"); label = "50% {;}"; } node b { subtype = boolean; states = ("" ""); }\n'
-        "potential (a) { data = (.2 .8); } potential (b | a) { experience = (5 6); data = ((.1 .9) % a=x;\n (.3 .7)); } }",
-        '<?XML VERSION="1.0"?><BIF><NETWORK><VARIABLE><NAME>a</NAME><VALUE>x</VALUE><VALUE>y</VALUE></VARIABLE>'
+        'class c { node a { states = (" x" "y"); label = "50% {;}"; } node b { subtype = '
+        'boolean; states = ("" ""); }\n'
+        "potential (a) { data = (.2 .8); } potential (b | a) { experience = (5 6); data = "
+        "((.1 .9) % a=x;\n (.3 .7)); } }",
+        '<?XML VERSION="1.0"?><BIF><NETWORK><VARIABLE><NAME>a</NAME><VALUE>x</VALUE>'
+        "<VALUE>y</VALUE></VARIABLE>"
         "<VARIABLE><NAME>b</NAME><VALUE>false</VALUE><VALUE>true</VALUE></VARIABLE>"
-        "<PROBABILITY><FOR>a</FOR><TABLE>.2<!-- x -->.8</TABLE></PROBABILITY><PROBABILITY><FOR>b</FOR><GIVEN>a</GIVEN>"
-        "<DEFAULT><TABLE>.1 .9</TABLE></DEFAULT><ENTRY><VALUE>y</VALUE><TABLE>.3 .7</TABLE></ENTRY></PROBABILITY></NETWORK></BIF>",
+        "<PROBABILITY><FOR>a</FOR><TABLE>.2<!-- x -->.8</TABLE></PROBABILITY><PROBABILITY>"
+        "<FOR>b</FOR><GIVEN>a</GIVEN>"
+        "<DEFAULT><TABLE>.1 .9</TABLE></DEFAULT><ENTRY><VALUE>y</VALUE><TABLE>.3 .7</TABLE>"
+        "</ENTRY></PROBABILITY></NETWORK></BIF>",
     ],
 )
 def test_rarer_constructs(read, content):
