@@ -19,7 +19,7 @@ def effective_share(
     except jaxbn.JaxbnError:
         return 0.0, "no weight"
     share = float(post.ess) / count
-    return share, f"{100 * share:.2g}%" + "*" * int(post.status != jaxbn.Status.OK)
+    return share, f"{100 * share:.3g}%" + "*" * int(post.status != jaxbn.Status.OK)
 
 
 def compare(name: str) -> list[object]:

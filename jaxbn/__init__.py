@@ -9,6 +9,8 @@ from jaxbn.core.bounds import (
 from jaxbn.core.errors import JaxbnError, JaxbnWarning
 from jaxbn.core.status import Status
 from jaxbn.core.weights import Estimate
+from jaxbn.densities.adaptive_rejection import adaptive_rejection_sample
+from jaxbn.densities.envelopes import importance_sample_density, rejection_sample_density
 from jaxbn.filtering.filters import filter_init, filter_step, particle_filter, switching_filter
 from jaxbn.filtering.kalman import kalman_filter, kalman_smoother
 from jaxbn.filtering.linear import LinearGaussian, SwitchingLinearGaussian
@@ -23,11 +25,21 @@ from jaxbn.formats.networks import load, save
 from jaxbn.formats.peers import from_pgmpy, from_pyagrum, to_pgmpy, to_pyagrum
 from jaxbn.formats.proposals import load_proposal, save_proposal
 from jaxbn.learning.amortizing import amortize_proposal
+from jaxbn.learning.density_tuning import tune_density_proposal
 from jaxbn.learning.descent import Tuning
 from jaxbn.learning.fitting import Fit, fit_tables
 from jaxbn.learning.guiding import tune_filter_proposal
 from jaxbn.learning.objectives import proposal_loss
 from jaxbn.learning.tuning import tune_proposal
+from jaxbn.model.cpds import (
+    CPD,
+    Deterministic,
+    FromDistribution,
+    Gaussian,
+    NoisyMax,
+    NoisyOr,
+    Softmax,
+)
 from jaxbn.model.dynamic import DynamicNetwork
 from jaxbn.model.evidence import Evidence
 from jaxbn.model.examples import example
@@ -56,29 +68,37 @@ from jaxbn.sampling.samples import Samples
 __version__ = "0.1.0"
 
 __all__ = [
+    "CPD",
     "AmortizedProposal",
     "Cases",
+    "Deterministic",
     "DynamicNetwork",
     "Estimate",
     "Evidence",
     "FilterResult",
     "FilterState",
     "Fit",
+    "FromDistribution",
+    "Gaussian",
     "HiddenMarkov",
     "JaxbnError",
     "JaxbnWarning",
     "LinearGaussian",
     "MarkovNetwork",
     "Network",
+    "NoisyMax",
+    "NoisyOr",
     "Posterior",
     "Proposal",
     "Samples",
     "Simulation",
+    "Softmax",
     "Status",
     "StochasticVolatility",
     "SwitchingLinearGaussian",
     "Table",
     "Tuning",
+    "adaptive_rejection_sample",
     "ais_bn_proposal",
     "amortize_proposal",
     "chernoff_error",
@@ -96,6 +116,7 @@ __all__ = [
     "hoeffding_error",
     "hoeffding_sample_size",
     "importance_sample",
+    "importance_sample_density",
     "kalman_filter",
     "kalman_smoother",
     "likelihood_weighting",
@@ -113,6 +134,7 @@ __all__ = [
     "proposal_loss",
     "query",
     "rejection_sample",
+    "rejection_sample_density",
     "save",
     "save_proposal",
     "simulate",
@@ -120,6 +142,7 @@ __all__ = [
     "switching_filter",
     "to_pgmpy",
     "to_pyagrum",
+    "tune_density_proposal",
     "tune_filter_proposal",
     "tune_proposal",
 ]

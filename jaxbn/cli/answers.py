@@ -52,23 +52,26 @@ def json_number(value: Any) -> float | None:
     return float(str(value)) if math.isfinite(value) else None
 
 
-def show(record: Record, observed: Container[str]) -> None:
+def show(record: Record, observed: Container[str], continuous: Container[str]) -> None:
     if record["marginals"] is None:
         terminal.say(f"No answer: status {record['status'].upper()}", "bold yellow")
         return
-    rows = []
+    rows, lengths = [], []
     for name, marginal in record["marginals"].items():
         if name in observed:
             rows.append([name, max(marginal, key=marginal.get), "observed", ""])
+            lengths.append(0.0)
             continue
-        for position, (state, probability) in enumerate(marginal.items()):
-            error = _error(record["stderr"][name][state])
-            rows.append(["" if position else name, state, _probability(probability), error])
-    lengths = [0.0 if row[2] == "observed" else float(row[2]) for row in rows]
+        for position, (state, value) in enumerate(marginal.items()):
+            text = f"{value:.6g}" if name in continuous else _probability(value)
+            rows.append(
+                ["" if position else name, state, text, _error(record["stderr"][name][state])]
+            )
+            lengths.append(0.0 if name in continuous else value)
     columns = [
         ("variable", "bold"),
         ("state", ""),
-        ("probability", ""),
+        ("estimate" if continuous else "probability", ""),
         ("stderr", "dim"),
         ("", "cyan"),
     ]

@@ -23,6 +23,7 @@ from jaxbn.formats.csv_cells import cell, header_line
 from jaxbn.formats.filter_config import FilterConfig, load_filter_config
 from jaxbn.formats.output import atomic_file, check_writable
 from jaxbn.formats.text import read_text
+from jaxbn.model.domain import CONTINUOUS
 from jaxbn.model.dynamic import DynamicNetwork
 from jaxbn.plots.canvas import check_picture, save_picture
 from jaxbn.plots.tracks import plot_filter
@@ -149,7 +150,9 @@ def _per_step(result: FilterResult, model: Any) -> dict[str, np.ndarray]:
         for name in model.variables:
             figures |= {
                 f"{name}={state}": probs
-                for state, probs in zip(model.states(name), np.asarray(result[name]).T, strict=True)
+                for state, probs in zip(
+                    model.states(name) or CONTINUOUS, np.asarray(result[name]).T, strict=True
+                )
             }
     for title, values in (
         ("mean", result.mean),

@@ -3,9 +3,11 @@
 import json
 
 import click
+import jax
+import numpy as np
 
 from jaxbn.cli import options, terminal
-from jaxbn.model.base import structure_of, tables_of
+from jaxbn.model.base import structure_of
 from jaxbn.model.dynamic import DynamicNetwork
 
 
@@ -18,7 +20,7 @@ def info(file: str, as_json: bool) -> None:
     network = network.transition if isinstance(network, DynamicNetwork) else network
     structure, names = structure_of(network), network.variables
     variables = {name: {"states": network.states(name)} for name in names}
-    counts = {"num_table_entries": sum(table.size for table in tables_of(network))}
+    counts = {"num_table_entries": sum(np.size(leaf) for leaf in jax.tree.leaves(network))}
     if structure.directed:
         links = "parents"
         counts["num_arcs"] = sum(map(len, structure.parents))
@@ -36,7 +38,13 @@ def info(file: str, as_json: bool) -> None:
         click.echo(json.dumps({"variables": variables, **counts}))
         return
     rows = [
-        (name, *(", ".join(map(str, part)) for part in its.values()))
+        (
+            name,
+            *(
+                ", ".join(map(str, ["(continuous)"] if part is None else part))
+                for part in its.values()
+            ),
+        )
         for name, its in variables.items()
     ]
     terminal.table([("variable", "bold"), ("states", ""), (links, "cyan")], rows)

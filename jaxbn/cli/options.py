@@ -94,7 +94,11 @@ def read_evidence(
 ) -> dict[str, object]:
     case: dict[str, object] = {}
     for name, text in _assignments(network, observed).items():
-        is_one_state = "," not in text or text in map(str, network.states(name))
+        is_one_state = (
+            "," not in text
+            or network.states(name) is None
+            or text in map(str, network.states(name))
+        )
         case[name] = text if is_one_state else {state.strip() for state in text.split(",")}
     for name, text in _assignments(network, likelihoods).items():
         if name in case:
@@ -121,7 +125,7 @@ def _assignments(network: Model, texts: Sequence[str]) -> dict[str, str]:
         if not splits:
             raise JaxbnError(f"Expected NAME=STATE, not {quoted(text)}.")
         name, value = next((split for split in splits if split[0] in domain), splits[0])
-        value = value if value in network.states(name) else value.strip()
+        value = value if value in (network.states(name) or ()) else value.strip()
         if values.setdefault(name, value) != value:
             raise JaxbnError(
                 f"{quoted(name)} is given twice, as {quoted(values[name])} and {quoted(value)}."

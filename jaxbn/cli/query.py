@@ -17,6 +17,7 @@ from jaxbn.cli.outputs import AnswerWriter, output_kind
 from jaxbn.core.arrays import Key, to_device
 from jaxbn.core.errors import JaxbnError, NoWeightError, listed
 from jaxbn.core.status import Status
+from jaxbn.exact.problem import mentioned
 from jaxbn.formats.cases import Cases, load_cases
 from jaxbn.formats.output import atomic_file
 from jaxbn.formats.proposals import load_proposal
@@ -162,7 +163,11 @@ def query(
             for name, code in zip(network.variables, cases.evidence.codes[0], strict=True)
             if code >= 0
         }
-        answers.show(next(answers.records(posterior)), observed)
+        answers.show(
+            next(answers.records(posterior)),
+            observed,
+            {name for name in network.variables if network.states(name) is None},
+        )
         if posterior.log_upper_bound is not None:
             terminal.say(f"log P(e) is at most {float(posterior.log_upper_bound):.6f}")
     if plot is not None:
@@ -183,9 +188,7 @@ def _cases(network: Model, shared: Mapping[str, object], path: str | None) -> Ca
     cases = Cases(network.evidence([{}]), {}, {}) if path is None else load_cases(path, network)
     codes, soft = cases.evidence.codes, cases.evidence.likelihoods
     if both := [
-        name
-        for name in shared
-        if name in soft or (codes[:, network.variables.index(name)] >= 0).any()
+        name for name in shared if network.variables.index(name) in mentioned(cases.evidence)
     ]:
         raise JaxbnError(f"{listed(both)} has evidence both in {path} and in an option.")
     likelihoods = {
@@ -196,6 +199,10 @@ def _cases(network: Model, shared: Mapping[str, object], path: str | None) -> Ca
         codes=np.where(codes == UNOBSERVED, common.codes, codes),
         likelihoods=soft | likelihoods,
     )
+    if common.values is not None:
+        merged = dataclasses.replace(
+            merged, values=np.where(np.isnan(common.values), cases.evidence.values, common.values)
+        )
     return cases._replace(evidence=merged)
 
 

@@ -102,7 +102,12 @@ def _lines(
     for states, log_weights in pieces:
         for first in range(0, states.shape[1], step):
             rows = slice(first, first + step)
-            lines = [",".join(row) for row in cells[states[:, rows].T + starts].tolist()]
+            values, real = states[:, rows].T, list(domain.continuous)
+            texts = cells[
+                np.where(np.isin(np.arange(len(domain)), real), 0, values).astype(int) + starts
+            ]
+            texts[:, real] = values[:, real].astype(str)
+            lines = [",".join(row) for row in texts.tolist()]
             if log_weights is not None:
                 lines = [
                     f"{line},{weight}"

@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import find_top_trace
 
 # A NumPy array, a JAX array or a tracer. Their stubs share too little to be a useful union.
 Array: TypeAlias = Any
@@ -52,8 +53,9 @@ def read_only(array: np.ndarray) -> np.ndarray:
 
 
 def is_eager(*trees: object) -> bool:
-    """Whether results will be known at once. Inside `jit` they are not, even from known inputs."""
-    return not is_traced(trees, jax.device_put(np.int8(0)))
+    """Whether results will be known at once. Under `jit`, `grad` or `vmap` they may not be, even
+    from known inputs, since a function among them can close over a tracer."""
+    return type(find_top_trace(())).__name__ == "EvalTrace" and not is_traced(trees)
 
 
 def to_device(tree: Any) -> Any:

@@ -74,3 +74,16 @@ def mean_of(values: Array, source: Weighting, log_scale: Estimate | None = None)
         )
 
     return over_cases(one_case, source.ess.ndim)(values, source, log_scale)
+
+
+@jax.jit
+def quantiles_of(values: Array, source: Weighting, levels: Array) -> Array:
+    """The least value with weight whose running share of the weight reaches each level."""
+
+    def one_case(values: Array, source: Weighting) -> Array:
+        order = jnp.argsort(jnp.where(source.weights > 0, values, jnp.inf))
+        running, last = jnp.cumsum(source.weights[order]), (source.weights > 0).sum() - 1
+        found = values[order[jnp.minimum(jnp.searchsorted(running, levels * running[-1]), last)]]
+        return jnp.where(source.ess > 0, found, jnp.nan)
+
+    return over_cases(one_case, source.ess.ndim)(values, source)

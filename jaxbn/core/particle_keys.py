@@ -44,9 +44,13 @@ _GENERATOR = jax.extend.random.define_prng_impl(
 )
 
 
-def for_each_particle(draw: Callable[..., Any], key: Key, count: int, *particles: Any) -> Any:
-    """`draw(own_key, *own_values)` for each of `count` particles."""
-    offsets = lax.iota(jnp.uint32, count)[:, None] * np.array([0, 1], np.uint32)
+def for_each_particle(
+    draw: Callable[..., Any], key: Key, count: int, *particles: Any, first: Array = 0
+) -> Any:
+    """`draw(own_key, *own_values)` for each of `count` particles, numbered from `first`."""
+    offsets = (jnp.uint32(first) + lax.iota(jnp.uint32, count))[:, None] * np.array(
+        [0, 1], np.uint32
+    )
     words = jax.random.bits(key, (2,), jnp.uint32) + offsets
     try:
         return jax.vmap(draw)(jax.random.wrap_key_data(words, impl=_GENERATOR), *particles)

@@ -40,7 +40,12 @@ def mentioned(evidence: Evidence) -> list[int]:
     if is_traced(evidence.codes):
         return list(range(len(domain)))
     hard = (np.asarray(evidence.codes).reshape(-1, len(domain)) != UNOBSERVED).any(axis=0)
-    return sorted({*np.flatnonzero(hard).tolist(), *domain.indices(evidence.likelihoods)})
+    real = domain.continuous
+    if real and not is_traced(evidence.values):
+        real = tuple(
+            itertools.compress(real, ~np.isnan(evidence.values).reshape(-1, len(real)).all(axis=0))
+        )
+    return sorted({*np.flatnonzero(hard).tolist(), *real, *domain.indices(evidence.likelihoods)})
 
 
 def relevant_factors(model: Model, variables: Iterable[int]) -> tuple[list[Factor], list[int]]:

@@ -18,7 +18,7 @@ from jaxbn.filtering.dynamics import GRADIENTS, Dynamics, PerParticle
 from jaxbn.filtering.linear import SwitchingLinearGaussian
 from jaxbn.filtering.result import FilterResult, History, reported, result_of
 from jaxbn.filtering.series import as_arrays, num_steps_of
-from jaxbn.filtering.slices import SliceParticles
+from jaxbn.filtering.slices import slice_particles
 from jaxbn.filtering.step import FilterState, Settings, StepReport, blanked, first_step, next_step
 from jaxbn.filtering.switching import REGIME_PROPOSALS, KalmanParticles
 from jaxbn.model.base import structure_of
@@ -37,7 +37,7 @@ class _Filter(NamedTuple):
 
     def dynamics(self, observation: Any) -> Dynamics:
         if isinstance(self.model, DynamicNetwork):
-            return SliceParticles(self.model, observation.likelihoods)
+            return slice_particles(self.model, observation.likelihoods)
         if isinstance(self.proposal, str):
             return KalmanParticles(self.model, self.proposal)
         return PerParticle(self.model, self.proposal, self.gradient)

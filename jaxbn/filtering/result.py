@@ -30,7 +30,7 @@ class FilterResult:
 
     Estimates are NaN from a collapse on, and past a series' length. Fields that do not apply to
     the model or the filter are None. For a dynamic network, `result[name]` is a variable's
-    distribution at each step.
+    distribution at each step, or its mean and variance if it is continuous.
 
     Attributes:
         log_likelihood: log p(all observations). Its exponential is an unbiased estimate.

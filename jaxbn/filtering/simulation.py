@@ -17,7 +17,7 @@ from jaxbn.core.weights import summarise
 from jaxbn.filtering.dynamics import method_of
 from jaxbn.filtering.linear import SwitchingState
 from jaxbn.filtering.series import as_arrays
-from jaxbn.filtering.slices import SliceParticles
+from jaxbn.filtering.slices import slice_particles
 from jaxbn.filtering.step import FilterState, blanked
 from jaxbn.filtering.switching import KalmanParticle
 from jaxbn.model.dynamic import DynamicNetwork
@@ -72,7 +72,7 @@ def _paths(
     key: Key, model: Any, start: FilterState | None, count: int, num_steps: int, inputs: Any
 ) -> Simulation:
     start_key, state_key, key = jax.random.split(key, 3)
-    slices = SliceParticles(model) if isinstance(model, DynamicNetwork) else None
+    slices = slice_particles(model) if isinstance(model, DynamicNetwork) else None
 
     def step(old: Any, data: tuple[Key, Any]) -> tuple[Any, Simulation]:
         (move_key, observe_key), inputs = jax.random.split(data[0]), data[1]

@@ -11,11 +11,13 @@ from jax import lax
 from jaxbn.core.arrays import Array, Key, safe_log, to_device
 from jaxbn.core.estimates import Weighting, shares_of
 from jaxbn.core.gradients import gradient_only
-from jaxbn.filtering.dynamics import Moments
+from jaxbn.filtering.dynamics import Moments, weighted_mean
 from jaxbn.model.base import structure_of, tables_of
 from jaxbn.model.dynamic import DynamicNetwork
 from jaxbn.model.evidence import Evidence, is_valid
+from jaxbn.model.nodes import kernel_for, log_probs
 from jaxbn.proposals.tables import ProposalTables
+from jaxbn.sampling.hybrid import draw_hybrid, hybrid_program
 from jaxbn.sampling.job import as_cases
 from jaxbn.sampling.program import Program, build_program
 from jaxbn.sampling.sampler import Sampler
@@ -84,7 +86,9 @@ class SliceParticles:
 
     def by_name(self, particles: Array) -> dict[str, jax.Array]:
         return {
-            name: particles[..., index].astype(jnp.int32)
+            name: particles[..., index].astype(
+                float if index in self._domain.continuous else jnp.int32
+            )
             for index, name in enumerate(self._domain.variables)
         }
 
@@ -96,3 +100,45 @@ class SliceParticles:
         return log_product(
             structure.scopes[:size], tables_of(network)[:size], structure.domain.sizes, states
         )
+
+
+class HybridSliceParticles(SliceParticles):
+    """For slices that are not all tables. A particle is then a row of floats."""
+
+    def _program(self, network: Any) -> Any:
+        size = len(self._domain)
+        return hybrid_program(network, range(size), given=range(size, len(network.variables)))
+
+    def move(
+        self, key: Key, count: int, particles: Any, observation: Evidence, inputs: Any
+    ) -> tuple[Any, Array]:
+        values = jnp.zeros((len(self._domain), count))
+        if particles is not None:
+            values = jnp.vstack([values, self._carried(particles)])
+        program: Any = self._first if particles is None else self._later
+        values, log_weights = draw_hybrid(program, observation, key, 0, values)
+        return values[: len(self._domain)].T, log_weights
+
+    def moments(self, particles: Array, weights: Array) -> Moments:
+        real = np.array(self._domain.continuous, int)
+        shares = super().moments(particles.at[:, real].set(0), weights).marginals
+        mean = weighted_mean(particles[:, real], weights)
+        variance = weighted_mean((particles[:, real] - mean) ** 2, weights)
+        return Moments(
+            marginals=shares.at[real, :2].set(jnp.stack([mean, variance], axis=1))
+            if len(real)
+            else shares
+        )
+
+    def _log_prob(self, network: Any, states: Array) -> Array:
+        structure, size = structure_of(network), len(self._domain)
+        nodes = zip(structure.scopes[:size], network._cpds, strict=False)
+        return sum(
+            log_probs(kernel_for(structure.domain, scope, cpd), states[np.array(scope)].T)
+            for scope, cpd in nodes
+        )
+
+
+def slice_particles(model: DynamicNetwork, soft: Any = ()) -> SliceParticles:
+    is_tabular = structure_of(model.initial).tabular and structure_of(model.transition).tabular
+    return (SliceParticles if is_tabular else HybridSliceParticles)(model, soft)

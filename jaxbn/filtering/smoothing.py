@@ -19,7 +19,7 @@ from jaxbn.exact.kalman import Gaussian, look_back
 from jaxbn.filtering.dynamics import method_of
 from jaxbn.filtering.linear import SwitchingState
 from jaxbn.filtering.result import FilterResult, History
-from jaxbn.filtering.slices import SliceParticles
+from jaxbn.filtering.slices import slice_particles
 from jaxbn.filtering.step import blanked
 from jaxbn.filtering.switching import KalmanParticle
 from jaxbn.model.dynamic import DynamicNetwork
@@ -71,7 +71,7 @@ def _paths(
 ) -> tuple[Any, Array]:
     last_key, key, state_key = jax.random.split(key, 3)
     num_steps, num_particles = history.log_weights.shape
-    slices = SliceParticles(model) if isinstance(model, DynamicNetwork) else None
+    slices = slice_particles(model) if isinstance(model, DynamicNetwork) else None
 
     def at(step: Array, indices: Any = slice(None)) -> Any:
         return jax.tree.map(lambda leaf: leaf[step][indices], history.particles)

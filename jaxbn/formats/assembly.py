@@ -3,6 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -63,12 +64,12 @@ class Assembly:
 
     def __init__(self) -> None:
         self.states: dict[str, Sequence[str]] = {}
-        self.cpds: dict[str, Table] = {}
+        self.cpds: dict[str, Any] = {}
         self._declared_at: dict[str, int] = {}
         self._row_places: dict[str, Callable[[tuple[int, ...]], int]] = {}
         self._entries = 0
 
-    def declare(self, place: int, name: str, states: Sequence[str]) -> None:
+    def declare(self, place: int, name: str, states: Sequence[Any]) -> None:
         if not name:
             raise FormatError(place, "This variable has no name.")
         if name in self.states:

@@ -9,7 +9,10 @@ import numpy as np
 
 from jaxbn.core.errors import quoted, warn
 from jaxbn.formats.assembly import Assembly, FormatError, influence_diagram, located
+from jaxbn.formats.hugin_normals import normal_texts, read_gaussian
 from jaxbn.formats.spelling import IDENTIFIER, check_names, row_texts
+from jaxbn.model.cpds import Gaussian
+from jaxbn.model.domain import CONTINUOUS
 from jaxbn.model.network import Network
 
 _STRING = r'"(?:[^"\\]|\\.)*+"'
@@ -37,6 +40,8 @@ def read_net(text: str, source: str) -> Network:
                 potentials.append(block)
             elif kinds in (["node"], ["discrete", "node"]):
                 assembly.declare(block.place, name, _states(block))
+            elif kinds == ["continuous", "node"]:
+                assembly.declare(block.place, name, CONTINUOUS)
             elif kinds and kinds[-1] in ("decision", "utility"):
                 raise influence_diagram(block.place, kinds[-1], name)
             elif block.head != "net":
@@ -126,7 +131,16 @@ def _define(assembly: Assembly, block: _Block) -> None:
             block.place, f"Expected 'potential (NODE | PARENTS)', not {quoted(block.head)}."
         )
     child, parents = family[1].strip(), _items(family[2] or "")
-    if "data" in block.attributes:
+    assembly.check_declared(block.place, [child, *parents])
+    if assembly.states[child] is CONTINUOUS:
+        assembly.cpds[child] = read_gaussian(
+            assembly, block.place, child, parents, block.attributes.get("data", "")
+        )
+    elif any(assembly.states[parent] is CONTINUOUS for parent in parents):
+        raise FormatError(
+            block.place, f"The discrete {quoted(child)} cannot have a continuous parent."
+        )
+    elif "data" in block.attributes:
         assembly.define_flat(
             block.place, child, parents, re.sub(r"[()]|,\s", " ", block.attributes["data"]).split()
         )
@@ -146,14 +160,26 @@ def write_net(network: Network) -> Iterator[str]:
     )
     yield "net\n{\n}"
     for name in network.variables:
+        if network.states(name) is None:
+            yield f"continuous node {name}\n{{\n}}"
+            continue
         states = (
             '"' + re.sub(r'(["\\])', r"\\\1", str(state)) + '"' for state in network.states(name)
         )
         yield f"node {name}\n{{\n  states = ({' '.join(states)});\n}}"
-    for name in network.variables:
-        table, parents = network.table(name), network.parents(name)
-        nested = [f"({row})" for row in row_texts(table)]
-        for size in reversed(table.shape[:-1]):
+    for name, cpd in network.cpds.items():
+        parents, discrete = (
+            cpd.parents,
+            [parent for parent in cpd.parents if network.states(parent)],
+        )
+        if isinstance(cpd, Gaussian):  # Hugin wants the discrete parents first
+            parents, nested = (
+                (*discrete, *(p for p in parents if p not in discrete)),
+                normal_texts(network, cpd),
+            )
+        else:
+            nested = [f"({row})" for row in row_texts(network.table(name))]
+        for size in reversed([len(network.states(parent)) for parent in discrete]):
             nested = [
                 "(" + "\n    ".join(nested[start : start + size]) + ")"
                 for start in range(0, len(nested), size)

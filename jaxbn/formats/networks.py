@@ -17,9 +17,11 @@ from jaxbn.formats.uai import read_uai, write_uai
 from jaxbn.formats.xdsl import read_xdsl, write_xdsl
 from jaxbn.formats.xml_tree import parse_xml
 from jaxbn.formats.xmlbif import read_xmlbif, write_xmlbif
+from jaxbn.model.base import structure_of
 from jaxbn.model.dynamic import DynamicNetwork
 from jaxbn.model.markov import MarkovNetwork
 from jaxbn.model.network import Network
+from jaxbn.model.tabulate import tabulated
 from jaxbn.model.validity import checked_evidence
 
 WRITERS: dict[str, Callable[[Any], Iterator[str]]] = {
@@ -89,6 +91,9 @@ def save(
     check_choice("format", format, list(WRITERS))
     if (only := _ONLY_FORMAT.get(type(network), format)) != format:
         raise JaxbnError(f"{path}: only the format {only!r} can hold a {type(network).__name__}.")
+    network = network if isinstance(network, DynamicNetwork) else tabulated(network)
+    if isinstance(network, Network) and format != "net" and not structure_of(network).tabular:
+        raise JaxbnError(f"{path}: this format holds only tables. 'net' also holds Gaussian nodes.")
     for part in (
         (network.initial, network.transition) if isinstance(network, DynamicNetwork) else (network,)
     ):

@@ -16,7 +16,7 @@ def check_names(
     for name in network.variables:
         unfit = [
             f"the state {quoted(label)} of {quoted(name)}"
-            for label in network.states(name)
+            for label in network.states(name) or ()
             if not state.fullmatch(str(label))
         ]
         if not variable.fullmatch(name):

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from jaxbn.core.arrays import Array
 from jaxbn.core.errors import JaxbnError, listed, quoted
 from jaxbn.core.lookup import Scope
-from jaxbn.model.domain import Domain, Label
+from jaxbn.model.domain import Domain
 from jaxbn.model.evidence import Evidence
 from jaxbn.model.observations import EvidenceLike, as_evidence, evidence_from_codes
 
@@ -27,6 +28,7 @@ class Structure:
     directed: bool
     parents: tuple[Scope, ...] = field(compare=False, repr=False)
     order: tuple[int, ...] = field(compare=False, repr=False)  # parents before children
+    tabular: bool = True  # whether every CPD is a table
 
 
 class Model:
@@ -41,10 +43,13 @@ class Model:
         """The names, in declared order."""
         return self._structure.domain.variables
 
-    def states(self, name: str) -> tuple[Label, ...]:
-        """A variable's state labels, in the order that every array uses."""
+    def states(self, name: str) -> Any:
+        """A variable's state labels, in the order that every array uses; None if it is
+        continuous.
+        """
         domain = self._structure.domain
-        return domain.states[domain.index(name)]
+        index = domain.index(name)
+        return None if index in domain.continuous else domain.states[index]
 
     def evidence(
         self, observations: EvidenceLike = None, *, codes: Mapping[str, Array] | Array = None
@@ -52,11 +57,13 @@ class Model:
         """Evidence as arrays, to pass through `jit` and `vmap`.
 
         `observations` maps names to a state label, a set of allowed labels, or likelihoods (a
-        vector in state order, or a mapping from label to weight). `None` means unobserved. A list
+        vector in state order, or a mapping from label to weight). `None` means unobserved, and a
+        continuous variable takes a number. A list
         of such mappings, or a data frame, gives a batch.
 
         Or give `codes`: state positions, with -1 for unobserved, by name or as one array whose
-        last axis follows `variables`. They may be traced, and leading axes give a batch.
+        last axis follows `variables`. They may be traced, and leading axes give a batch. By name, a
+        continuous variable takes its values, with NaN for unobserved.
         """
         if codes is None:
             return as_evidence(self._structure.domain, observations)
@@ -94,6 +101,11 @@ def require_directed(model: Model, what: str) -> None:
 def tables_of(model: Model) -> list[Array]:
     """The table of each scope, with shapes checked: `tree.map` can change them."""
     structure, tables = structure_of(model), model._arrays()
+    if not structure.tabular:
+        raise JaxbnError(
+            "This needs a network of tables, and this one has other CPDs. It takes query, "
+            "forward_sample, likelihood_weighting and importance_sample."
+        )
     for scope, table in zip(structure.scopes, tables, strict=True):
         expected = tuple(structure.domain.sizes[index] for index in scope)
         if np.shape(table) != expected:

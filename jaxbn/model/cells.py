@@ -34,6 +34,12 @@ def cell_label(domain: Domain, index: int, text: str, *, decimal_comma: bool = F
     """The state that a cell means, or None for unobserved. A declared state is never missing."""
     states, cell = domain.states[index], trimmed(text)
     number = cell_number(cell, decimal_comma=decimal_comma)
+    if index in domain.continuous and cell.casefold() not in MISSING:
+        if decimal_comma and re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", cell):
+            raise JaxbnError(
+                f"The comma in {quoted(cell)} may mark decimals or thousands. Use a point."
+            )
+        return cell if number is None else number
     readings = (
         lambda state: str(state) in (text, cell),
         lambda state: _folded(str(state)) == _folded(cell),

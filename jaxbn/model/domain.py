@@ -14,6 +14,16 @@ Label: TypeAlias = str | int | float | bool
 MAX_STATES = 2**15 - 1  # draws are stored in at most 16 bits
 
 
+class _Continuous(tuple[Label, ...]):
+    """Stands for a real variable's states. A posterior has these two entries for it."""
+
+    def __repr__(self) -> str:
+        return "continuous"
+
+
+CONTINUOUS = _Continuous(("mean", "variance"))
+
+
 def plain(value: object) -> object:
     """A NumPy or JAX scalar as the Python value that it holds."""
     return value.item() if getattr(value, "shape", None) == () else value  # type: ignore[attr-defined]
@@ -59,6 +69,9 @@ class Domain:
         self.variables = tuple(states)
         self.states = tuple(states.values())
         self.sizes = tuple(map(len, self.states))
+        self.continuous = tuple(
+            i for i, its in enumerate(self.states) if isinstance(its, _Continuous)
+        )
         self._indices = {name: index for index, name in enumerate(self.variables)}
         # Compared as text: 1 == True, and a jit cache hit must not swap one for the other.
         self._identity = repr((self.variables, self.states))

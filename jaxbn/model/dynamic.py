@@ -9,9 +9,11 @@ import numpy as np
 from jaxbn.core.errors import JaxbnError, listed, quoted, whole_number
 from jaxbn.core.parameters import pytree_of_fields
 from jaxbn.model.base import require_directed, structure_of
+from jaxbn.model.cpds import Gaussian
 from jaxbn.model.domain import Label
 from jaxbn.model.evidence import Evidence
 from jaxbn.model.network import Network
+from jaxbn.model.nodes import held, with_parents
 from jaxbn.model.observations import EvidenceLike
 from jaxbn.model.table import Table
 
@@ -26,7 +28,7 @@ class DynamicNetwork:
 
     In `transition`, the parent "X[t-1]" is X a step earlier; `previous` maps any other such names
     to their variables. It is a two-slice `Network`, in which the earlier slice's tables are not
-    used, or a mapping to `Table`s, in which a variable left out keeps its initial table.
+    used, or a mapping to CPDs, in which a variable left out keeps its initial one.
 
     >>> sensor = Table([[0.9, 0.1], [0.3, 0.7]], parents=["X"])
     >>> first = Network({"X": Table([0.6, 0.4]), "Y": sensor})
@@ -42,7 +44,7 @@ class DynamicNetwork:
     def __init__(
         self,
         initial: Network,
-        transition: Network | Mapping[str, Table],
+        transition: Network | Mapping[str, Any],
         *,
         previous: Mapping[str, str] | None = None,
     ) -> None:
@@ -68,12 +70,13 @@ class DynamicNetwork:
             )
         for name, table in given.items():
             states = initial.states(earlier.get(name, name))
-            if not isinstance(table, Table) or table.states not in (None, states):
-                raise JaxbnError(
-                    f"In the transition, {quoted(name)} needs a Table with the states "
-                    f"{listed(states)}."
-                )
-        tables = {}
+            cpd = held(name, table)
+            if cpd.states != states and not (
+                isinstance(cpd, Table) and cpd.states is None and states
+            ):
+                wanted = f"the states {listed(states)}" if states else "no states, being continuous"
+                raise JaxbnError(f"In the transition, {quoted(name)} needs a CPD with {wanted}.")
+        tables: dict[str, Any] = {}
         for name, table in (
             initial.cpds | {name: given[name] for name in given if name in domain}
         ).items():
@@ -81,13 +84,15 @@ class DynamicNetwork:
                 earlier[parent] + PREVIOUS_SUFFIX if parent in earlier else parent
                 for parent in table.parents
             ]
-            tables[name] = Table(table.probs, parents=parents, states=initial.states(name))
+            tables[name] = with_parents(name, table, parents, initial.states(name))
         used = {parent for table in tables.values() for parent in table.parents}
         carried = [name for name in initial.variables if name + PREVIOUS_SUFFIX in used]
         for name in carried:
             states = initial.states(name)
-            tables[name + PREVIOUS_SUFFIX] = Table(
-                np.full(len(states), 1 / len(states)), states=states
+            tables[name + PREVIOUS_SUFFIX] = (
+                Table(np.full(len(states), 1 / len(states)), states=states)
+                if states
+                else Gaussian(0, 1)
             )
         self.__dict__.update(
             initial=initial, transition=Network(tables), _carried=domain.indices(carried)
@@ -119,14 +124,15 @@ class DynamicNetwork:
         num_steps = whole_number(
             "num_steps", num_steps, most=MAX_UNROLLED_VARIABLES // len(self.variables)
         )
-        tables, first, later = {}, self.initial.cpds, self.transition.cpds
+        tables: dict[str, Any] = {}
+        first, later = self.initial.cpds, self.transition.cpds
         for step in range(num_steps):
             names = {name: f"{name}[{step}]" for name in self.variables}
             names |= {name + PREVIOUS_SUFFIX: f"{name}[{step - 1}]" for name in self.variables}
             for name in self.variables:
                 table = (later if step else first)[name]
-                tables[names[name]] = Table(
-                    table.probs, parents=map(names.__getitem__, table.parents), states=table.states
+                tables[names[name]] = with_parents(
+                    name, table, map(names.__getitem__, table.parents), table.states
                 )
         return Network(tables)
 

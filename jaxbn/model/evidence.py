@@ -24,11 +24,13 @@ class Evidence:
     Attributes:
         codes: `int32[..., variables]`, each variable's observed state position, or -1.
         likelihoods: for each variable with soft or set evidence, `float[..., states]`.
+        values: `float[..., continuous variables]`, NaN where unobserved; None if there are none.
     """
 
     codes: Array
     likelihoods: dict[str, Array]
     _domain: Domain = field(metadata={"static": True}, repr=False)
+    values: Array = None
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -43,7 +45,7 @@ def is_valid(evidence: Evidence) -> Array:
     valid = ((codes >= UNOBSERVED) & (codes < np.array(evidence._domain.sizes))).all(axis=-1)
     for likelihood in evidence.likelihoods.values():
         valid = valid & usable_likelihood(xp.asarray(likelihood))
-    return valid
+    return valid if evidence.values is None else valid & ~xp.isinf(evidence.values).any(axis=-1)
 
 
 def usable_likelihood(weights: Array) -> Array:
@@ -93,3 +95,14 @@ def allowed_states(evidence: Evidence, scope: Sequence[int]) -> Array:
 
 def case_at(evidence: Evidence, row: Array) -> Evidence:
     return jax.tree.map(lambda leaf: leaf[row], evidence)
+
+
+def observed_values(evidence: Evidence) -> Array:
+    """A float for each variable: its state position or its real value, or NaN if unobserved."""
+    xp, real = namespace(evidence), evidence._domain.continuous
+    values = xp.where(evidence.codes == UNOBSERVED, np.nan, evidence.codes)
+    if not real:
+        return values
+    source = np.arange(values.shape[-1])
+    source[list(real)] = len(source) + np.arange(len(real))
+    return xp.concatenate([values, evidence.values], axis=-1)[..., source]

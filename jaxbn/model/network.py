@@ -11,18 +11,24 @@ from jaxbn.core.arrays import Array, float_dtype, is_traced, namespace, safe_log
 from jaxbn.core.errors import JaxbnError, listed, quoted
 from jaxbn.core.notebooks import html_table
 from jaxbn.model.base import Model, Structure, tables_of
+from jaxbn.model.cpds import CPD, BuiltIn, Deterministic, Node
 from jaxbn.model.domain import Domain, Label, check_names
-from jaxbn.model.evidence import UNOBSERVED, check_codes
+from jaxbn.model.evidence import UNOBSERVED, check_codes, is_valid, observed_values
 from jaxbn.model.graph import topological_order
+from jaxbn.model.nodes import held, kernel_for, labels_of, log_probs, released, scope_of
 from jaxbn.model.observations import EvidenceLike, as_evidence
-from jaxbn.model.table import Table, normalised_tables, state_labels, table_scope
+from jaxbn.model.table import Table, normalised_tables
+
+
+def _itself(value: Array) -> Array:
+    return value
 
 
 @jax.tree_util.register_pytree_with_keys_class
 class Network(Model):
-    """A Bayesian network, from a mapping of each variable's name to its `Table`, in any order.
+    """A Bayesian network, from a mapping of each variable's name to its CPD, in any order.
 
-    The tables' arrays are the pytree's leaves; names, labels and the graph are static. Everything
+    The CPDs' arrays are the pytree's leaves; names, labels and the graph are static. Everything
     is validated here, once. Rows within 0.02 of summing to one are rescaled.
 
     >>> net = Network({
@@ -33,28 +39,38 @@ class Network(Model):
     (('smoke', 'fire'), ('fire',), ('no', 'yes'))
     """
 
-    # Each CPD is a pytree of its own, so a kind other than Table can bring its own leaves.
     __slots__ = ("_cpds",)
 
-    def __init__(self, cpds: Mapping[str, Table]) -> None:
+    def __init__(self, cpds: Mapping[str, Table | BuiltIn | CPD]) -> None:
         if not isinstance(cpds, Mapping) or not cpds:
             raise JaxbnError("A Network needs a mapping of at least one name to its jaxbn.Table.")
         check_names(cpds)
-        domain = Domain({str(name): state_labels(name, cpd) for name, cpd in cpds.items()})
-        scopes = [table_scope(domain, name, cpd) for name, cpd in cpds.items()]
+        nodes = {str(name): held(name, cpd) for name, cpd in cpds.items()}
+        domain = Domain({name: labels_of(name, cpd) for name, cpd in nodes.items()})
+        scopes = [scope_of(domain, name, cpd) for name, cpd in nodes.items()]
         parents = tuple(scope[:-1] for scope in scopes)
         order = topological_order(parents, domain.variables, "The network")
-        arrays = normalised_tables(domain, scopes, [cpd.probs for cpd in cpds.values()])
-        self._structure = Structure(domain, tuple(scopes), True, parents, order)
-        self._cpds = tuple(
-            Table.tree_unflatten((cpd.parents, states), [array])
-            for cpd, states, array in zip(cpds.values(), domain.states, arrays, strict=True)
+        settled: list[Any] = list(nodes.values())
+        tables = [index for index, cpd in enumerate(settled) if isinstance(cpd, Table)]
+        arrays = normalised_tables(
+            domain, [scopes[i] for i in tables], [settled[i].probs for i in tables]
         )
+        for index, array in zip(tables, arrays, strict=True):
+            settled[index] = Table.tree_unflatten(
+                (settled[index].parents, domain.states[index]), [array]
+            )
+        for scope, cpd in zip(scopes, settled, strict=True):
+            if isinstance(cpd, Node):
+                kernel_for(domain, scope, cpd)  # for its checks
+        self._structure = Structure(
+            domain, tuple(scopes), True, parents, order, len(tables) == len(scopes)
+        )
+        self._cpds = tuple(settled)
 
     @property
-    def cpds(self) -> dict[str, Table]:
+    def cpds(self) -> dict[str, Any]:
         """Each variable's conditional distribution, as the constructor takes them."""
-        return dict(zip(self.variables, self._cpds, strict=True))
+        return dict(zip(self.variables, map(released, self._cpds), strict=True))
 
     def parents(self, name: str) -> tuple[str, ...]:
         """A variable's parents, in the order of its table's axes."""
@@ -62,17 +78,21 @@ class Network(Model):
 
     def table(self, name: str) -> Array:
         """P(name | parents), with an axis for each parent in order, then one for the variable."""
-        return self._cpds[self._structure.domain.index(name)].probs
+        cpd = self._cpds[self._structure.domain.index(name)]
+        if not isinstance(cpd, Table):
+            raise JaxbnError(
+                f"This needs a table, and {quoted(name)} has a {type(cpd.cpd).__name__}."
+            )
+        return cpd.probs
 
-    def replace(self, cpds: Mapping[str, Table]) -> "Network":
+    def replace(self, cpds: Mapping[str, Table | BuiltIn | CPD]) -> "Network":
         """A new network with these tables replaced. Their states default to the present ones."""
         merged = self.cpds
         for name, cpd in cpds.items():
             states = self.states(name)
-            unlabelled = isinstance(cpd, Table) and cpd.states is None
-            merged[name] = (
-                Table(cpd.probs, parents=cpd.parents, states=states) if unlabelled else cpd
-            )
+            if isinstance(cpd, Table) and cpd.states is None:
+                cpd = Table(cpd.probs, parents=cpd.parents, states=states)
+            merged[name] = cpd
         return Network(merged)
 
     def do(
@@ -86,9 +106,14 @@ class Network(Model):
             raise JaxbnError(f"do takes a mapping from name to state, not {quoted(interventions)}.")
         domain, settings = self._structure.domain, {**(interventions or {}), **by_name}
         evidence = as_evidence(domain, settings)
-        tables = {}
+        tables: dict[str, Any] = {}
         for name in settings:
             index = domain.index(name)
+            if index in domain.continuous and settings[name] is not None:
+                tables[name] = Deterministic(
+                    _itself, evidence.values[domain.continuous.index(index)]
+                )
+                continue
             code = evidence.codes[..., index]
             if name in evidence.likelihoods or (not is_traced(code) and code == UNOBSERVED):
                 raise JaxbnError(
@@ -112,10 +137,21 @@ class Network(Model):
         if not is_traced(evidence):
             if not evidence.batch_shape:
                 check_codes(evidence)
-            unset = (np.asarray(evidence.codes) == UNOBSERVED).reshape(-1, len(domain)).any(axis=0)
+            unset = np.isnan(observed_values(evidence)).reshape(-1, len(domain)).any(axis=0)
             if unset.any():
                 names = listed(domain.variables[index] for index in np.flatnonzero(unset))
                 raise JaxbnError(f"log_prob needs a state for every variable; it lacks {names}.")
+        if not self._structure.tabular:
+            values = jnp.asarray(observed_values(evidence)).reshape(-1, len(domain))
+            nodes = zip(self._structure.scopes, self._cpds, strict=True)
+            total = sum(
+                log_probs(kernel_for(domain, scope, cpd), values[:, np.array(scope)])
+                for scope, cpd in nodes
+            )
+            total = jnp.where(jnp.isnan(values).any(axis=1), np.nan, total).reshape(
+                evidence.batch_shape
+            )
+            return jnp.where(is_valid(evidence), total, np.nan)
         xp = namespace(self, evidence)
         codes, sizes = xp.asarray(evidence.codes), np.array(domain.sizes)
         in_range = (codes >= 0) & (codes < sizes)
@@ -132,7 +168,7 @@ class Network(Model):
 
     def _repr_html_(self) -> str:
         rows = [
-            (name, listed(self.states(name)), listed(self.parents(name)))
+            (name, listed(self.states(name) or ()), listed(self.parents(name)))
             for name in self.variables[:50]
         ]
         return html_table(repr(self), ("variable", "states", "parents"), rows)

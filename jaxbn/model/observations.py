@@ -39,22 +39,35 @@ def as_evidence(domain: Domain, observations: EvidenceLike) -> Evidence:
 
 def evidence_from_codes(domain: Domain, codes: Mapping[str, Array] | Array) -> Evidence:
     xp = namespace(dict(codes) if isinstance(codes, Mapping) else codes)
+    values = None
     if isinstance(codes, Mapping):
-        given = {domain.index(name): _int32_codes(xp.asarray(codes[name])) for name in codes}
+        given = {domain.index(name): xp.asarray(codes[name]) for name in codes}
         try:
             shape = np.broadcast_shapes(*(column.shape for column in given.values()))
         except ValueError:
             shapes = listed(column.shape for column in given.values())
             raise JaxbnError(f"The codes have shapes that do not match: {shapes}.") from None
-        unobserved = xp.full(shape, UNOBSERVED, np.int32)
+        if domain.continuous:
+            values = xp.stack(
+                [
+                    xp.broadcast_to(given.pop(index, np.nan) * 1.0, shape)
+                    for index in domain.continuous
+                ],
+                axis=-1,
+            )
         columns = [
-            xp.broadcast_to(given[index], shape) if index in given else unobserved
+            _int32_codes(xp.broadcast_to(given.get(index, UNOBSERVED), shape))
             for index in range(len(domain))
         ]
         array = xp.stack(columns, axis=-1)
     else:
         array = _int32_codes(xp.asarray(codes))
-    return _checked_against(domain, Evidence(array, {}, domain))
+        values = (
+            np.full((*array.shape[:-1], len(domain.continuous)), np.nan)
+            if domain.continuous
+            else None
+        )
+    return _checked_against(domain, Evidence(array, {}, domain, values))
 
 
 def _int32_codes(codes: Array) -> Array:
@@ -77,7 +90,7 @@ def _checked_against(domain: Domain, evidence: Evidence) -> Evidence:
             f"codes need a last axis of {len(domain)}, one per variable, "
             f"but have shape {np.shape(evidence.codes)}."
         )
-    evidence = Evidence(_int32_codes(evidence.codes), evidence.likelihoods, domain)
+    evidence = Evidence(_int32_codes(evidence.codes), evidence.likelihoods, domain, evidence.values)
     for name, likelihood in evidence.likelihoods.items():
         expected = (*evidence.batch_shape, domain.sizes[domain.index(name)])
         if np.shape(likelihood) != expected:
@@ -121,7 +134,7 @@ def _one_case(domain: Domain, case: Mapping[str, object]) -> Evidence:
         )
     else:
         codes[list(hard)] = list(hard.values())
-    return Evidence(codes, soft, domain)
+    return _with_values(codes, soft, domain)
 
 
 def _batch(domain: Domain, cases: Sequence[object]) -> Evidence:
@@ -143,6 +156,7 @@ def read_rows(domain: Domain, cases: Sequence[object]) -> tuple[Evidence, dict[i
     known = {
         name: (index, {state: code for code, state in enumerate(states) if isinstance(state, str)})
         for index, (name, states) in enumerate(zip(domain.variables, domain.states, strict=True))
+        if index not in domain.continuous
     }
     codes: Array = np.full((len(cases), len(domain)), UNOBSERVED, np.int32)
     cells, traced = memoryview(codes), {}
@@ -177,18 +191,21 @@ def read_rows(domain: Domain, cases: Sequence[object]) -> tuple[Evidence, dict[i
         )
     stacked = {}
     for name, by_row in soft.items():
-        ones = np.ones(domain.sizes[domain.index(name)])
+        index = domain.index(name)
+        absent = np.nan if index in domain.continuous else np.ones(domain.sizes[index])
         stacked[name] = namespace(by_row).stack(
-            [by_row.get(row, ones) for row in range(len(cases))]
+            [by_row.get(row, absent) for row in range(len(cases))]
         )
-    return Evidence(codes, stacked, domain), faults
+    return _with_values(codes, stacked, domain), faults
 
 
 def _read_cell(domain: Domain, name: str, value: object) -> tuple[int, Array, Array | None]:
-    """The variable's index, its code, and its likelihoods if it has them."""
+    """The variable's index, its code, and its likelihoods or its real value if it has them."""
     index = domain.index(name)
     if _is_missing(value):
         return index, UNOBSERVED, None
+    if index in domain.continuous:
+        return index, UNOBSERVED, _real_value(name, value)
     if isinstance(value, str | int | float):
         return index, domain.position(index, value), None
     if isinstance(value, Set | Mapping | Sequence) or getattr(value, "ndim", 0) > 0:
@@ -196,6 +213,26 @@ def _read_cell(domain: Domain, name: str, value: object) -> tuple[int, Array, Ar
     if is_traced(value):
         return index, _traced_position(domain, index, value), None
     return index, UNOBSERVED if _is_missing(plain(value)) else domain.position(index, value), None
+
+
+def _real_value(name: str, value: Any) -> Array:
+    if is_traced(value) and np.ndim(value) == 0:
+        return jnp.asarray(value, float)
+    number = as_number(plain(value))
+    if number is None or np.isinf(number):
+        raise JaxbnError(
+            f"{quoted(name)} is continuous, so it needs one finite number, not {quoted(value)}."
+        )
+    return np.float64(number)
+
+
+def _with_values(codes: Array, others: dict[str, Array], domain: Domain) -> Evidence:
+    """`others` holds likelihoods, and the values of continuous variables."""
+    absent = np.full(codes.shape[:-1], np.nan)
+    values = [others.pop(domain.variables[index], absent) for index in domain.continuous]
+    return Evidence(
+        codes, others, domain, namespace(values).stack(values, axis=-1) if values else None
+    )
 
 
 def _is_missing(value: object) -> bool:

@@ -32,12 +32,8 @@ class Table:
     def __init__(
         self, probs: Array, *, parents: Iterable[str] = (), states: Iterable[Label] | None = None
     ) -> None:
-        if isinstance(parents, set | frozenset) or not isinstance(parents, Iterable):
-            raise JaxbnError(
-                f"parents must be a list of names in axis order, not {quoted(parents)}."
-            )
         self._probs = float_array(probs, "A table")
-        self._parents = (parents,) if isinstance(parents, str) else tuple(parents)
+        self._parents = checked_parents(parents)
         self._states = None if states is None else checked_labels(states)
 
     @property
@@ -65,6 +61,12 @@ class Table:
         table._parents, table._states = names
         (table._probs,) = leaves
         return table
+
+
+def checked_parents(parents: Iterable[str]) -> tuple[str, ...]:
+    if isinstance(parents, set | frozenset) or not isinstance(parents, Iterable):
+        raise JaxbnError(f"parents must be a list of names in order, not {quoted(parents)}.")
+    return (parents,) if isinstance(parents, str) else tuple(parents)
 
 
 def float_array(values: object, what: str) -> Array:

@@ -40,7 +40,7 @@ def checked_evidence(model: Model, evidence: EvidenceLike) -> Evidence:
     evidence = as_evidence(structure_of(model).domain, evidence)
     evidence = jax.tree.map(lambda leaf: leaf if is_traced(leaf) else to_host(leaf), evidence)
     if is_eager(model, evidence):
-        if not tables_are_valid(model):
+        if structure_of(model).tabular and not tables_are_valid(model):
             _check_tables(model)
         if not evidence.batch_shape:
             check_codes(evidence)

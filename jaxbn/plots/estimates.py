@@ -7,6 +7,7 @@ import numpy as np
 from jaxbn.core.arrays import Array
 from jaxbn.core.errors import JaxbnError, warn
 from jaxbn.core.status import Status
+from jaxbn.model.domain import CONTINUOUS
 from jaxbn.plots.canvas import BLUE, GREY, PLAIN, new_figure, short
 from jaxbn.sampling.posterior import Posterior
 from jaxbn.sampling.samples import Samples
@@ -52,7 +53,10 @@ def plot_marginals(posterior: Posterior) -> Any:
         axes.set_yticks(
             range(len(states)), [short(posterior.states(name)[state]) for state in states], **PLAIN
         )
-        axes.set(xlim=(0, 1), ylim=(len(states) - 0.5, -0.5))
+        axes.set(
+            xlim=None if posterior.states(name) is CONTINUOUS else (0, 1),
+            ylim=(len(states) - 0.5, -0.5),
+        )
         axes.set_title(short(name, 30), size=10, **PLAIN)
     return figure
 

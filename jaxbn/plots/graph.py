@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxbn.core.errors import JaxbnError
 from jaxbn.model.base import Structure, require_directed, structure_of
+from jaxbn.model.domain import CONTINUOUS
 from jaxbn.model.graph import children_of
 from jaxbn.model.network import Network
 from jaxbn.plots.canvas import BLUE, GREY, ORANGE, PLAIN, new_figure, short
@@ -94,11 +95,16 @@ def _arc(axes: Any, tops: Sequence[tuple[float, float]], parent_height: float) -
 
 
 def _bars(axes: Any, left: float, top: float, states: Sequence[object], probs: np.ndarray) -> None:
-    colour = ORANGE if probs.max() == 1 else BLUE
+    colour, is_real = ORANGE if probs.max() == 1 else BLUE, states is CONTINUOUS
     for line, state in enumerate(sorted(np.argsort(-probs)[:_MOST_STATES])):
         y = top + line * _LINE
         axes.barh(
-            y, probs[state] * (_WIDTH - 0.1), 0.8 * _LINE, left + 0.05, color=colour, alpha=0.4
+            y,
+            0 if is_real else probs[state] * (_WIDTH - 0.1),
+            0.8 * _LINE,
+            left + 0.05,
+            color=colour,
+            alpha=0.4,
         )
         axes.text(left + 0.08, y, short(states[state], 14), va="center", size=8, **PLAIN)
         axes.text(left + _WIDTH - 0.08, y, f"{probs[state]:.3f}", ha="right", va="center", size=8)

@@ -31,10 +31,13 @@ def plot_filter(result: FilterResult, observations: Array = None) -> Any:
     if result.regime_probs is not None:
         shares.append(("regime", range(result.regime_probs.shape[1]), result.regime_probs))
     if result._domain is not None:
-        shares += [
-            (name, states, result[name])
-            for name, states in zip(result._domain.variables, result._domain.states, strict=True)
-        ]
+        for index, (name, states) in enumerate(
+            zip(result._domain.variables, result._domain.states, strict=True)
+        ):
+            if index in result._domain.continuous:
+                tracks.append((name, *np.asarray(result[name]).T))
+            else:
+                shares.append((name, states, result[name]))
     if max(len(tracks), len(shares)) > _MOST_PANELS:
         warn(f"The picture shows only the first {_MOST_PANELS} parts of the state.")
     tracks, shares = tracks[:_MOST_PANELS], shares[:_MOST_PANELS]

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxbn.core.arrays import Array, Key, to_device
+from jaxbn.core.arrays import Array, Key, namespace, to_device
 from jaxbn.core.errors import whole_number
 from jaxbn.core.random_bits import checked_key
 from jaxbn.core.weights import ratio, summarise
@@ -63,14 +63,15 @@ def _learn(
         states, log_weights, _ = draw_from(setup, stacks, stage_key, count)
         _, weights = summarise(tempered(log_weights))
         counts = counts_of(setup, stacks, states, jnp.stack([weights, weights**2], axis=-1))
-        return [_moved(*rows, rate) for rows in zip(stacks, counts, start, strict=True)], None
+        return [moved_rows(*rows, rate) for rows in zip(stacks, counts, start, strict=True)], None
 
     rates = jnp.geomspace(_FIRST_RATE, _LAST_RATE, num_stages)
     return lax.scan(stage, start, (jax.random.split(key, num_stages), rates))[0]
 
 
-def _moved(rows: Array, counts: Array, start: Array, rate: Array) -> Array:
-    total, total_square = jnp.moveaxis(counts.sum(axis=-2, keepdims=True), -1, 0)
+def moved_rows(rows: Array, counts: Array, start: Array, rate: Array) -> Array:
+    """A stage's step. `counts` holds each entry's sums of w and w^2."""
+    total, total_square = namespace(counts).moveaxis(counts.sum(axis=-2, keepdims=True), -1, 0)
     effective_draws = ratio(total**2, total_square, otherwise=0.0)
     # Keeping a little of the start means that no possible state ever becomes unreachable.
     target = (1 - _KEPT_FROM_START) * ratio(

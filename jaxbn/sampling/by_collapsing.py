@@ -8,19 +8,16 @@ import collections
 import functools
 import math
 import time
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxbn.core import tail, weights
-from jaxbn.core.arrays import Array, Key, float_dtype, is_traced, namespace, to_host
+from jaxbn.core.arrays import Array, Key, is_traced, to_host
 from jaxbn.core.buckets import Buckets, draw_buckets
 from jaxbn.core.gradients import refusing_gradients
 from jaxbn.core.random_bits import seed_words
-from jaxbn.core.weights import Estimate, WeightSummary
 from jaxbn.core.workers import in_parallel
 from jaxbn.exact.plan import DEFAULT_MAX_TABLE_SIZE
 from jaxbn.exact.problem import Problem, one_case
@@ -32,6 +29,7 @@ from jaxbn.proposals.elimination import (
     elimination_proposal,
     mini_bucket_plan,
 )
+from jaxbn.sampling.moments import Sums, means, merged, no_sums, sums_of
 from jaxbn.sampling.posterior import Posterior, sampled_posterior
 from jaxbn.sampling.request import DEFAULT_SAMPLES, Request, Stopping
 from jaxbn.sampling.stream import is_finished
@@ -40,12 +38,6 @@ _TABLE_SIZE_PER_DRAW = 2**10  # when the caller sets no budget: every draw pays 
 _DEFAULT_WORK = 2 * 10**9  # table entries over all draws
 _FEWEST_DRAWS = 1000
 _DRAWS_AT_ONCE = 2048
-
-
-class _Sums(NamedTuple):
-    summary: WeightSummary
-    largest: Array
-    moments: Array  # [3, states]: sums of w f, w^2 f and w^2 f^2, for f = P(state | c, e)
 
 
 def by_collapsing(request: Request) -> Posterior:
@@ -73,7 +65,7 @@ def by_collapsing(request: Request) -> Posterior:
     sums = run(request, solver, proposal._buckets, stopping)
     status = sums.summary.status(sums.largest, is_valid(evidence) & tables_are_valid(model))
     return sampled_posterior(
-        _estimate(sums),
+        means(sums),
         sums.summary,
         status,
         evidence,
@@ -112,9 +104,7 @@ def _draw(
     )
 
 
-def _on_host(
-    request: Request, solver: Solver, buckets: Buckets | None, stopping: Stopping
-) -> _Sums:
+def _on_host(request: Request, solver: Solver, buckets: Buckets | None, stopping: Stopping) -> Sums:
     def draw(first: int) -> tuple[Array, Array]:
         return to_host(
             _draw(
@@ -128,7 +118,7 @@ def _on_host(
         )
         return np.broadcast_to(log_joint, len(cutsets)), side_by_side(posteriors, len(cutsets))
 
-    sums, size = to_host(_no_sums(request)), solver.block_size
+    sums, size = to_host(no_sums(sum(request.targets.sizes))), solver.block_size
     draw(0)  # compiles before the clock starts
     began = time.monotonic()
     while not _is_finished(sums, stopping):
@@ -140,7 +130,9 @@ def _on_host(
         solved = (in_parallel if size > 1 else map)(solve, pieces)
         log_joint, posteriors = map(np.concatenate, zip(*solved, strict=True))
         copies = copies.ravel()
-        sums = _added(sums, log_weights + log_joint[copies], posteriors[copies], len(copies))
+        sums = merged(
+            sums, sums_of(log_weights + log_joint[copies], posteriors[copies], len(copies))
+        )
         time_used = (
             0.0 if stopping.time_limit is None else (time.monotonic() - began) / stopping.time_limit
         )
@@ -150,10 +142,10 @@ def _on_host(
     return sums
 
 
-def _traced(request: Request, solver: Solver, buckets: Buckets | None, stopping: Stopping) -> _Sums:
+def _traced(request: Request, solver: Solver, buckets: Buckets | None, stopping: Stopping) -> Sums:
     size = max(2, min(solver.block_size, stopping.num_samples + 1) // 2 * 2)
 
-    def add_block(sums: _Sums) -> _Sums:
+    def add_block(sums: Sums) -> Sums:
         first = sums.summary.count
         states, log_weights = _draw(buckets, request.key, first, len(request.targets.domain), size)
         log_joint, posteriors = solver.solve(
@@ -161,39 +153,14 @@ def _traced(request: Request, solver: Solver, buckets: Buckets | None, stopping:
         )
         count = jnp.minimum(stopping.num_samples - first, size)
         log_weights = jnp.where(jnp.arange(size) < count, log_weights + log_joint, -np.inf)
-        return _added(sums, log_weights, jnp.asarray(side_by_side(posteriors, size)), count)
+        return merged(
+            sums, sums_of(log_weights, jnp.asarray(side_by_side(posteriors, size)), count)
+        )
 
-    return lax.while_loop(lambda sums: ~_is_finished(sums, stopping), add_block, _no_sums(request))
-
-
-def _no_sums(request: Request) -> _Sums:
-    dtype = float_dtype()
-    return _Sums(
-        weights.no_weights(dtype),
-        np.full(tail.TAIL_SIZE, -np.inf, dtype),
-        np.zeros((3, sum(request.targets.sizes)), dtype),
+    return lax.while_loop(
+        lambda sums: ~_is_finished(sums, stopping), add_block, no_sums(sum(request.targets.sizes))
     )
 
 
-def _added(sums: _Sums, log_weights: Array, posteriors: Array, count: Array) -> _Sums:
-    xp = namespace(log_weights)
-    new, relative = weights.summarise(log_weights, count)
-    summary, old_scale, new_scale = weights.merge(sums.summary, new)
-    scaled = (relative * new_scale)[:, None]
-    weighted = scaled * xp.where(scaled > 0, posteriors, 0)
-    moments = xp.stack(
-        [weighted.sum(axis=0), (scaled * weighted).sum(axis=0), (weighted**2).sum(axis=0)]
-    )
-    old = sums.moments * xp.stack([old_scale, old_scale**2, old_scale**2])[:, None]
-    return _Sums(summary, tail.largest(sums.largest, log_weights), old + moments)
-
-
-def _estimate(sums: _Sums) -> Estimate:
-    summary, (first, second, third) = sums.summary, sums.moments
-    share = weights.ratio(first, summary.total)
-    spread = (third - 2 * share * second + share**2 * summary.total_square).clip(min=0)
-    return weights.with_error(share, spread, summary.total, summary.total_square)
-
-
-def _is_finished(sums: _Sums, stopping: Stopping) -> Array:
-    return is_finished(sums.summary, sums.largest, lambda: _estimate(sums), stopping)
+def _is_finished(sums: Sums, stopping: Stopping) -> Array:
+    return is_finished(sums.summary, sums.largest, lambda: means(sums), stopping)

@@ -67,14 +67,8 @@ def accepted_draws(
             )
 
         def add_chunk(carry: tuple[Array, Accepted]) -> tuple[Array, Accepted]:
-            states, (kept, filled, tries) = carry
-            states, log_weights = sampler.draw(states, tries, max_tries)
-            accepted = log_weights > -np.inf
-            hits = jnp.nonzero(accepted, size=chunk)[0].astype(jnp.int32)
-            kept = lax.dynamic_update_slice_in_dim(kept, states[:, hits], filled, 1)
-            now_filled = jnp.minimum(filled + accepted.sum(dtype=jnp.int32), count)
-            used = jnp.where(now_filled == count, hits[now_filled - filled - 1] + 1, chunk)
-            return states, Accepted(kept, now_filled, jnp.minimum(tries + used, max_tries))
+            states, log_weights = sampler.draw(carry[0], carry[1].tries, max_tries)
+            return states, with_accepted(carry[1], states, log_weights > -np.inf, max_tries)
 
         blank = sampler.blank_states()
         start = Accepted(
@@ -84,3 +78,19 @@ def accepted_draws(
         return Accepted(kept[:, :count], filled, tries)
 
     return for_each_case(run, program, cases, key, max_tries, patience)
+
+
+def with_accepted(so_far: Accepted, tried: Array, is_kept: Array, max_tries: Array) -> Accepted:
+    """Append the kept columns of `tried`. `so_far.states` has that many spare columns at
+    its end.
+    """
+    (kept, filled, tries), block = so_far, len(is_kept)
+    count, is_kept = (
+        kept.shape[1] - block,
+        is_kept & (lax.iota(jnp.int32, block) < max_tries - tries),
+    )
+    hits = jnp.nonzero(is_kept, size=block)[0].astype(jnp.int32)
+    kept = lax.dynamic_update_slice_in_dim(kept, tried[:, hits], filled, 1)
+    now_filled = jnp.minimum(filled + is_kept.sum(dtype=jnp.int32), count)
+    used = jnp.where(now_filled == count, hits[now_filled - filled - 1] + 1, block)
+    return Accepted(kept, now_filled, jnp.minimum(tries + used, max_tries).astype(jnp.int32))

@@ -1,6 +1,8 @@
 """Draws handed to the host piece by piece, for writing out more than memory holds."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -9,9 +11,13 @@ from jaxbn.core.arrays import Key
 from jaxbn.core.errors import whole_number
 from jaxbn.core.status import Status
 from jaxbn.core.weights import merge, no_weights, summarise
-from jaxbn.model.base import Model
+from jaxbn.model.base import Model, structure_of
+from jaxbn.model.network import Network
 from jaxbn.model.observations import EvidenceLike
-from jaxbn.sampling.job import Job, prepare
+from jaxbn.model.validity import checked_evidence
+from jaxbn.sampling.hybrid import hybrid_program
+from jaxbn.sampling.hybrid_methods import hybrid_draws
+from jaxbn.sampling.job import prepare
 from jaxbn.sampling.keep import weighted_draws
 from jaxbn.sampling.kernel import MAX_SAMPLES, chunk_size
 from jaxbn.sampling.reporting import report
@@ -23,9 +29,18 @@ def weighted_pieces(
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The draws of `likelihood_weighting`, as states [variables, draws] and log weights."""
     count = whole_number("num_samples", num_samples, most=MAX_SAMPLES)
-    job = prepare(key, network, evidence)
+    case = checked_evidence(network, evidence)
+    if isinstance(network, Network) and not structure_of(network).tabular:
+        program = hybrid_program(network, range(len(network.variables)))
+        draw, log_bound = functools.partial(hybrid_draws, program, case, key), np.inf
+    else:
+        job = prepare(key, network, case)
+        draw, log_bound = (
+            functools.partial(weighted_draws, job.program, job.cases, key),
+            float(job.cases.log_bound),
+        )
     summary, largest = no_weights(np.dtype(float)), np.full(tail.TAIL_SIZE, -np.inf)
-    for states, log_weights in _pieces(job, count):
+    for states, log_weights in _pieces(draw, network, count):
         summary, largest = (
             merge(summary, summarise(log_weights)[0])[0],
             tail.largest(largest, log_weights),
@@ -33,11 +48,11 @@ def weighted_pieces(
         yield states, log_weights
     if evidence:
         report(
-            summary.status(largest, log_bound=np.asarray(job.cases.log_bound)),
+            summary.status(largest, log_bound=log_bound),
             summary.ess,
             count,
             network,
-            job.evidence,
+            case,
         )
 
 
@@ -48,7 +63,8 @@ def accepted_pieces(
     count = whole_number("num_samples", num_samples, most=MAX_SAMPLES)
     most, patience = rejection_limits(count, max_tries)
     job, filled, tries = prepare(key, network, evidence, rejects=True), 0, 0
-    for states, log_weights in _pieces(job, int(most)):
+    draw = functools.partial(weighted_draws, job.program, job.cases, key)
+    for states, log_weights in _pieces(draw, network, int(most)):
         accepted = states[:, np.flatnonzero(log_weights > -np.inf)[: count - filled]]
         filled, tries = filled + accepted.shape[1], tries + len(log_weights)
         yield accepted
@@ -66,10 +82,10 @@ def accepted_pieces(
     )
 
 
-def _pieces(job: Job, total: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    size = chunk_size(len(job.program.wanted), total)
+def _pieces(
+    draw: Callable[..., Any], network: Model, total: int
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    size = chunk_size(len(network.variables), total)
     for first in range(0, total, size):
-        states, log_weights = weighted_draws(
-            job.program, job.cases, job.key, np.int32(first), count=size
-        )
+        states, log_weights = draw(np.int32(first), count=size)
         yield np.asarray(states)[:, : total - first], np.asarray(log_weights)[: total - first]

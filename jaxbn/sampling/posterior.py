@@ -58,6 +58,8 @@ class _ByTarget(Mapping[Target, jax.Array]):
 class Posterior:
     """`posterior[name]` is a target's distribution in state order, and `stderr[name]` its error.
 
+    For a continuous variable the two entries are its mean and its variance.
+
     From a batch of evidence or from `vmap`, every array has the batch's leading axes.
 
     Attributes:
@@ -105,8 +107,14 @@ class Posterior:
     def _repr_html_(self) -> str | None:
         if is_traced(self) or np.ndim(self.status) > 0 or self.status > Status.UNRELIABLE:
             return None
+        real = [self._layout.domain.variables[index] for index in self._layout.domain.continuous]
         rows = [
-            (name if position == 0 else "", state, f"{p:.4f} ± {error:.4f}", p)
+            (
+                name if position == 0 else "",
+                state,
+                f"{p:.4f} ± {error:.4f}",
+                p if name not in real else "",
+            )
             for name in [target for target in self if isinstance(target, str)][:_MOST_TARGETS_SHOWN]
             for position, (state, p, error) in enumerate(
                 zip(self.states(name), self[name].tolist(), self.stderr[name].tolist(), strict=True)

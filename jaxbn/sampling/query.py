@@ -1,6 +1,6 @@
 """`query`: posterior marginals with error bars, keeping no draws."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import cast
 
 import jax
@@ -20,6 +20,8 @@ from jaxbn.core.status import Status
 from jaxbn.model.base import Model, require_directed, structure_of
 from jaxbn.model.network import Network
 from jaxbn.model.observations import EvidenceLike
+from jaxbn.model.table import Table
+from jaxbn.model.tabulate import tabulated
 from jaxbn.model.validity import checked_evidence
 from jaxbn.proposals.epis import epis_bn_proposal
 from jaxbn.proposals.tables import ProposalLike
@@ -28,6 +30,7 @@ from jaxbn.sampling.auto import automatic, by_mini_bucket
 from jaxbn.sampling.by_collapsing import by_collapsing
 from jaxbn.sampling.by_elimination import by_elimination
 from jaxbn.sampling.by_importance import by_importance
+from jaxbn.sampling.hybrid_methods import answer_hybrid
 from jaxbn.sampling.kernel import MAX_SAMPLES
 from jaxbn.sampling.posterior import Posterior
 from jaxbn.sampling.reporting import report_posterior
@@ -90,6 +93,10 @@ def query(
     """
     key, domain = checked_key(key), structure_of(network).domain
     _check_method(network, method, proposal, cutset)
+    if not isinstance(proposal, Mapping) or all(
+        isinstance(cpd, Table) for cpd in proposal.values()
+    ):
+        network = tabulated(network)
     evidence = checked_evidence(network, evidence)
     request = Request(
         key,
@@ -128,6 +135,8 @@ def _check_method(
 
 
 def _answer(request: Request, method: str, proposal: ProposalLike | None) -> Posterior:
+    if not structure_of(request.model).tabular:
+        return row_by_row(request, lambda one: answer_hybrid(one, method, proposal))
     if proposal is not None:
         return by_importance(request, "importance", proposal)
     if method == "auto":

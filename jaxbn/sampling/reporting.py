@@ -1,5 +1,7 @@
 """Turning statuses into warnings and errors, for calls made outside `jit`."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxbn.core.arrays import Array
@@ -9,11 +11,11 @@ from jaxbn.core.weights import MIN_ESS
 from jaxbn.exact.plan import CHEAP_TABLE_SIZE
 from jaxbn.exact.problem import one_case
 from jaxbn.exact.solver import Solver
-from jaxbn.model.base import Model
+from jaxbn.model.base import Model, structure_of
 from jaxbn.model.evidence import Evidence
 from jaxbn.sampling.posterior import Posterior
 
-_REMEDY = "Draw more, or use the method 'auto', with a larger max_table_size if you set one."
+_REMEDY = "Draw more, or use a better proposal, as the method 'auto' does within max_table_size."
 
 
 def report_posterior(posterior: Posterior, model: Model, evidence: Evidence) -> None:
@@ -28,8 +30,8 @@ def report(
     status: Array,
     ess: Array,
     num_draws: Array,
-    model: Model,
-    evidence: Evidence,
+    model: Any = None,
+    evidence: Any = None,
     *,
     unreliable: str | None = None,
 ) -> None:
@@ -38,7 +40,10 @@ def report(
     if status.ndim > 0:
         report_batch(status.ravel())
     elif status == Status.INVALID_INPUT:
-        raise JaxbnError("The weights are not finite numbers. Check the tables and the proposal.")
+        raise JaxbnError(
+            "A draw or a weight was not a finite number. Check the model and the proposal. "
+            "A continuous Deterministic node has no density, so it cannot be observed."
+        )
     elif status == Status.NO_WEIGHT:
         raise _no_weight(int(num_draws), model, evidence)
     elif status == Status.UNRELIABLE:
@@ -54,9 +59,16 @@ def check_possible(model: Model, evidence: Evidence) -> float | None:
     return log_evidence
 
 
-def _no_weight(num_draws: int, model: Model, evidence: Evidence) -> NoWeightError:
+def _no_weight(num_draws: int, model: Model | None, evidence: Evidence) -> NoWeightError:
     cause = "The evidence may be too unlikely for this method, or not possible at all."
-    if (log_evidence := check_possible(model, evidence)) is not None:
+    if model is None:
+        return NoWeightError(
+            f"No draw had weight, out of {num_draws:,}. Use a proposal nearer the density."
+        )
+    if (
+        structure_of(model).tabular
+        and (log_evidence := check_possible(model, evidence)) is not None
+    ):
         cause = f"The evidence is possible, with log P(e) = {log_evidence:.4g}, but too unlikely."
     return NoWeightError(f"No draw had weight, out of {num_draws:,}. {cause} {_REMEDY}")
 

@@ -1,25 +1,31 @@
 """The samplers that keep their draws."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxbn.core import tail
-from jaxbn.core.arrays import Array, Key, is_traced
+from jaxbn.core.arrays import Array, Key, is_eager, is_traced
 from jaxbn.core.errors import JaxbnError, whole_number
+from jaxbn.core.random_bits import checked_key
 from jaxbn.core.status import Status
 from jaxbn.core.weights import WeightSummary, summarise
-from jaxbn.model.base import Model
+from jaxbn.model.base import Model, structure_of
+from jaxbn.model.evidence import Evidence
 from jaxbn.model.network import Network
 from jaxbn.model.observations import EvidenceLike
+from jaxbn.model.tabulate import tabulated
+from jaxbn.model.validity import checked_evidence
 from jaxbn.proposals.tables import ProposalLike
-from jaxbn.sampling.job import Job, prepare
+from jaxbn.sampling.hybrid import hybrid_program
+from jaxbn.sampling.hybrid_methods import hybrid_draws
+from jaxbn.sampling.job import prepare
 from jaxbn.sampling.keep import Accepted, accepted_draws, weighted_draws
 from jaxbn.sampling.kernel import MAX_SAMPLES, PATIENCE
 from jaxbn.sampling.reporting import report
-from jaxbn.sampling.sampler import Case
 from jaxbn.sampling.samples import MAX_KEPT_STATES, Samples
 from jaxbn.sampling.scores import draw_scores
 
@@ -28,7 +34,7 @@ _TRIES_PER_DRAW = 1000
 
 def forward_sample(key: Key, network: Network, *, num_samples: int) -> Samples:
     """Independent draws from the network's joint distribution, each variable after its parents."""
-    return _weighted(prepare(key, network, None), num_samples, weighted=False)
+    return _weighted(key, network, None, None, num_samples, weighted=False)
 
 
 def likelihood_weighting(
@@ -58,7 +64,7 @@ def importance_sample(
     drawn. Variables left out are drawn as in likelihood weighting, and observed ones are clamped.
     A proposal that cannot draw something that the posterior allows is refused.
     """
-    return _weighted(prepare(key, network, evidence, proposal), num_samples, weighted=True)
+    return _weighted(key, network, evidence, proposal, num_samples, weighted=True)
 
 
 def rejection_sample(
@@ -75,11 +81,14 @@ def rejection_sample(
     the slots left have a log weight of -inf and the status is UNRELIABLE. The default is a thousand
     tries a draw and at least a million, giving up if the first million all fail.
     """
+    network = tabulated(network)
     job = prepare(key, network, evidence, rejects=True)
-    count = _checked_count(job, num_samples)
+    count = _checked_count(job.evidence, num_samples)
     tries, patience = rejection_limits(count, max_tries)
     accepted = accepted_draws(job.program, job.cases, job.key, tries, patience, count=count)
-    log_weights, log_evidence, stderr, rate, status = _rejection_figures(accepted, job.cases)
+    log_weights, log_evidence, stderr, rate, status = rejection_figures(
+        accepted, job.cases.log_scale, job.cases.valid
+    )
     if is_traced(network, job.evidence.likelihoods):
         scores = jnp.where(log_weights == 0, draw_scores(job, accepted.states), 0)
         log_weights, log_evidence = (
@@ -125,24 +134,31 @@ def shortfall(count: int, filled: Array, tries: Array) -> str:
     )
 
 
-def _weighted(job: Job, num_samples: int, *, weighted: bool) -> Samples:
-    count = _checked_count(job, num_samples)
-    states, log_weights = weighted_draws(job.program, job.cases, job.key, np.int32(0), count=count)
-    if is_traced(job.model, job.evidence.likelihoods):
-        log_weights += draw_scores(job, states)
-    log_evidence, stderr, ess, status = _weight_figures(log_weights, job.cases.log_bound, weighted)
-    if job.eager:
-        report(status, ess, count, job.model, job.evidence)
+def _weighted(
+    key: Key,
+    model: Model,
+    evidence: EvidenceLike,
+    proposal: Any,
+    num_samples: int,
+    *,
+    weighted: bool,
+) -> Samples:
+    evidence, key = checked_evidence(model, evidence), checked_key(key)
+    count, log_bound = _checked_count(evidence, num_samples), np.inf
+    if isinstance(model, Network) and not structure_of(model).tabular:
+        program = hybrid_program(model, range(len(model.variables)), proposal)
+        states, log_weights = hybrid_draws(program, evidence, key, np.int32(0), count=count)
+    else:
+        job = prepare(key, model, evidence, proposal)
+        states, log_weights = weighted_draws(job.program, job.cases, key, np.int32(0), count=count)
+        log_bound = job.cases.log_bound
+        if is_traced(model, evidence.likelihoods):
+            log_weights += draw_scores(job, states)
+    log_evidence, stderr, ess, status = _weight_figures(log_weights, log_bound, weighted)
+    if is_eager(log_weights):
+        report(status, ess, count, model, evidence)
     return Samples(
-        log_weights,
-        log_evidence,
-        stderr,
-        status,
-        None,
-        states,
-        None,
-        job.evidence._domain,
-        weighted,
+        log_weights, log_evidence, stderr, status, None, states, None, evidence._domain, weighted
     )
 
 
@@ -156,23 +172,23 @@ def _weight_figures(log_weights: Array, log_bound: Array, weighted: Array) -> tu
 
 
 @jax.jit
-def _rejection_figures(accepted: Accepted, cases: Case) -> tuple[Array, ...]:
-    count, hits = accepted.states.shape[-1], accepted.filled.astype(cases.log_scale.dtype)
-    hits = jnp.where(cases.valid, hits, np.nan)
-    summary = WeightSummary(accepted.tries, cases.log_scale, hits, hits)
+def rejection_figures(accepted: Accepted, log_scale: Array, valid: Array) -> tuple[Array, ...]:
+    count, hits = accepted.states.shape[-1], accepted.filled.astype(log_scale.dtype)
+    hits = jnp.where(valid, hits, np.nan)
+    summary = WeightSummary(accepted.tries, log_scale, hits, hits)
     status = summary.status(jnp.zeros(tail.TAIL_SIZE))
     by_fill = jnp.where(hits < count, Status.UNRELIABLE.value, Status.OK.value)
     status = jnp.where(status <= Status.UNRELIABLE, by_fill, status)
     log_weights = (
         jnp.where(jnp.arange(count) < accepted.filled[..., None], 0, -np.inf) + 0 * hits[..., None]
     )
-    log_evidence = jnp.where(cases.valid, summary.log_mean, np.nan)
+    log_evidence = jnp.where(valid, summary.log_mean, np.nan)
     return log_weights, log_evidence, summary.log_mean_stderr, hits / accepted.tries, status
 
 
-def _checked_count(job: Job, num_samples: int) -> int:
+def _checked_count(evidence: Evidence, num_samples: int) -> int:
     count = whole_number("num_samples", num_samples, most=MAX_SAMPLES)
-    size = count * math.prod(job.evidence.codes.shape)
+    size = count * math.prod(evidence.codes.shape)
     if size > MAX_KEPT_STATES:
         raise JaxbnError(
             f"Keeping these draws takes {size:,} states, over the limit of {MAX_KEPT_STATES:,}. "

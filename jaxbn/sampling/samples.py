@@ -20,13 +20,13 @@ from jaxbn.core.errors import (
     quoted,
     whole_number,
 )
-from jaxbn.core.estimates import Weighting, mean_of, shares_of, weighting
+from jaxbn.core.estimates import Weighting, mean_of, quantiles_of, shares_of, weighting
 from jaxbn.core.gradients import gradient_only
 from jaxbn.core.random_bits import checked_key
 from jaxbn.core.resampling import SCHEMES, resample_indices
 from jaxbn.core.weights import Estimate
 from jaxbn.model.domain import Domain, Label
-from jaxbn.model.evidence import Evidence, state_weights
+from jaxbn.model.evidence import UNOBSERVED, Evidence, state_weights
 from jaxbn.model.observations import as_evidence
 
 MAX_KEPT_STATES = 2**32
@@ -59,6 +59,7 @@ class Samples:
     _inherited: jax.Array | None  # see `core.estimates.weighting`
     _domain: Domain = field(metadata={"static": True})
     _weighted: bool = field(metadata={"static": True})
+    _shape: tuple[int, ...] = field(default=(), metadata={"static": True})  # of a density's draw
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -79,8 +80,12 @@ class Samples:
         return self._weighting().ess
 
     def __getitem__(self, name: str) -> jax.Array:
-        """A variable's state position in each draw."""
-        return self._states[..., self._domain.index(name), :].astype(jnp.int32)
+        """A variable's state position in each draw, or its value if it is continuous."""
+        if self._shape:
+            self._domain.index(name)
+            return jnp.swapaxes(self._states, -1, -2).reshape(*self.log_weights.shape, *self._shape)
+        values = self._states[..., self._domain.index(name), :]
+        return values if self._is_real(name) else values.astype(jnp.int32)
 
     def __contains__(self, name: object) -> bool:
         return name in self._domain
@@ -93,6 +98,8 @@ class Samples:
     def labels(self, name: str) -> Array:
         """A variable's state label in each draw. Labels that are text cannot be traced."""
         states, positions = self.states(name), self[name]
+        if self._is_real(name):
+            return positions
         if not any(isinstance(state, str) for state in states):
             return jnp.asarray(states)[positions]
         if is_traced(positions):
@@ -101,11 +108,24 @@ class Samples:
 
     def as_evidence(self) -> Evidence:
         """The draws as a batch of full assignments, as `Network.log_prob` takes them."""
-        return Evidence(jnp.swapaxes(self._states, -1, -2).astype(jnp.int32), {}, self._domain)
+        values, real = jnp.swapaxes(self._states, -1, -2), np.array(self._domain.continuous, int)
+        codes = values.astype(jnp.int32).at[..., real].set(UNOBSERVED)
+        return Evidence(codes, {}, self._domain, values[..., real] if len(real) else None)
 
     def marginal(self, name: str, *others: str) -> Estimate:
-        """The distribution of one variable, or the joint one of several, with an axis for each."""
+        """The distribution of one variable, or the joint one of several, with an axis for each.
+
+        For one continuous variable, it is the mean and then the variance.
+        """
         names = (name, *others)
+        if any(map(self._is_real, names)):
+            if others:
+                raise JaxbnError("A joint distribution needs discrete variables. Use expectation.")
+            mean, axis = self.expectation(lambda draws: draws[name]), self.log_weights.ndim - 1
+            variance = self.expectation(
+                lambda draws: (draws[name] - jnp.expand_dims(mean.value, axis)) ** 2
+            )
+            return Estimate(*(jnp.stack(pair, axis) for pair in zip(mean, variance, strict=True)))
         shape = tuple(len(self.states(name)) for name in names)
         size = whole_number("The number of joint states", math.prod(shape), most=MAX_JOINT_STATES)
         cells = self[name]
@@ -113,6 +133,19 @@ class Samples:
             cells = cells * other_size + self[other]
         flat = shares_of(cells, self._weighting(), size)
         return Estimate(*(part.reshape((*part.shape[:-1], *shape)) for part in flat))
+
+    def quantile(self, name: str, levels: Array) -> jax.Array:
+        """The weighted quantiles of a continuous variable, at a level or an array of them."""
+        levels = jnp.asarray(levels, float)
+        if (
+            not self._is_real(name)
+            or self._shape
+            or not (is_traced(levels) or ((levels >= 0) & (levels <= 1)).all())
+        ):
+            raise JaxbnError(
+                "quantile needs a continuous variable of one number, and levels from 0 to 1."
+            )
+        return quantiles_of(self[name], self._weighting(), levels)
 
     def marginals(self) -> dict[str, Estimate]:
         """Every variable's distribution."""
@@ -185,9 +218,14 @@ class Samples:
             )
         log_weights = np.asarray(self.log_weights)
         rows = slice(None) if self._weighted else log_weights > -np.inf  # rejection may leave slots
+        names = (
+            [f"x{index}" for index in range(len(self._states))] if self._shape else self.variables
+        )
         columns = {
-            name: pd.Categorical.from_codes(codes[rows], self.states(name))
-            for name, codes in zip(self.variables, np.asarray(self._states), strict=True)
+            name: values[rows]
+            if self._shape or self._is_real(name)
+            else pd.Categorical.from_codes(values[rows].astype(np.int16), self.states(name))
+            for name, values in zip(names, np.asarray(self._states), strict=True)
         }
         if self._weighted:
             columns[self._domain.unused_name("_weight")] = np.asarray(self.weights)
@@ -196,6 +234,9 @@ class Samples:
 
     def __repr__(self) -> str:
         return f"Samples({len(self._domain)} variables, shape={np.shape(self.log_weights)})"
+
+    def _is_real(self, name: str) -> bool:
+        return self._domain.index(name) in self._domain.continuous
 
     def _weighting(self) -> Weighting:
         return weighting(self.log_weights, self._inherited)
@@ -222,6 +263,10 @@ class Samples:
         holds, as_arrays = jnp.ones(self.log_weights.shape, bool), as_evidence(self._domain, event)
         for name, value in event.items():
             allowed = state_weights(as_arrays, self._domain.index(name))
+            if self._is_real(name):
+                raise JaxbnError(
+                    f"{quoted(name)} is continuous. Give the event as a function of the draws."
+                )
             if value is None or (not is_traced(allowed) and not np.isin(allowed, (0, 1)).all()):
                 raise JaxbnError(
                     f"An event gives {quoted(name)} a state or a set, not {quoted(value)}."

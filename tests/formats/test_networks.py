@@ -211,10 +211,15 @@ def test_a_refused_save_keeps_the_old_file(tmp_path):
 def test_other_peoples_files(corpus, key):
     for name, entry in json.loads((corpus / "wild/expected.json").read_text()).items():
         path = corpus / "wild" / name
-        if entry["expect"] in ("refuse", "hybrid"):
-            cause = entry.get("why", "continuous")
+        if entry["expect"] == "hybrid":
+            post = jaxbn.query(key, jaxbn.load(path))
+            reference.assert_within(
+                post["E"][0], post.stderr["E"][0], 2.5 + 4.2 * 2.1, stderr_below=0.02
+            )
+        elif entry["expect"] == "refuse":
+            cause = entry["why"]
             with pytest.raises(
-                JaxbnError, match=cause if cause.startswith(("infl", "equa", "cont")) else "line"
+                JaxbnError, match=cause if cause.startswith(("infl", "equa")) else "line"
             ):
                 jaxbn.load(path)
         elif entry["expect"] == "dynamic":

@@ -1,0 +1,224 @@
+"""Rejection and importance sampling for any log density, from the caller's own proposal.
+
+A proposal is any object with `sample(key)` and `log_prob(x)` for one draw, such as a NumPyro or
+Distrax distribution. `log_density(x)` is written for one draw too, and need not be normalised.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxbn.core import tail
+from jaxbn.core.arrays import Array, Key, float_dtype, is_eager, is_traced
+from jaxbn.core.distributions import draw_from_distribution
+from jaxbn.core.errors import JaxbnError, whole_number
+from jaxbn.core.gradients import gradient_only, held_constant
+from jaxbn.core.parameters import jit_arrays
+from jaxbn.core.particle_keys import for_each_particle
+from jaxbn.core.random_bits import checked_key
+from jaxbn.core.status import Status
+from jaxbn.core.weights import summarise
+from jaxbn.model.domain import CONTINUOUS, Domain
+from jaxbn.sampling.keep import Accepted, with_accepted
+from jaxbn.sampling.kernel import MAX_SAMPLES
+from jaxbn.sampling.reporting import report
+from jaxbn.sampling.samplers import rejection_figures, rejection_limits, shortfall
+from jaxbn.sampling.samples import Samples
+
+LogDensity = Callable[[Array], Array]
+
+_DOMAIN = Domain({"x": CONTINUOUS})
+_NUMBERS_AT_ONCE = 2**15
+
+
+class Rejected(NamedTuple):
+    accepted: Accepted
+    is_sound: Array  # whether the envelope held at every try
+
+
+def weighted_draws(
+    key: Key, log_density: LogDensity, proposal: Any, count: int
+) -> tuple[Array, Array, Array]:
+    """Draws held constant, their log densities, and their log probabilities under the proposal."""
+    if (
+        not hasattr(proposal, "sample")
+        or not hasattr(proposal, "log_prob")
+        or not callable(log_density)
+    ):
+        raise JaxbnError(
+            "Expected a function for the log density, then a proposal with sample and log_prob."
+        )
+    draws = lax.stop_gradient(
+        for_each_particle(lambda key: draw_from_distribution(proposal, key), key, count)
+    )
+    logs = jax.vmap(log_density)(draws)
+    if logs.shape != (count,):
+        raise JaxbnError(
+            f"log_density must give one number for one draw, not shape {logs.shape[1:]}."
+        )
+    return draws, logs.astype(float), jax.vmap(lambda x: jnp.sum(proposal.log_prob(x)))(draws)
+
+
+def importance_sample_density(
+    key: Key, log_density: LogDensity, proposal: Any, *, num_samples: int
+) -> Samples:
+    """Draws `"x"` from the proposal, weighted by p / q. `log_evidence` estimates the log integral
+    of p.
+
+    The proposal must be able to draw all that p allows. Gradients in p's parameters are consistent.
+    """
+    count = whole_number("num_samples", num_samples, most=MAX_SAMPLES)
+    draws, log_weights, summary, status = _importance(
+        checked_key(key), log_density, held_constant(proposal), count
+    )
+    if is_eager(log_weights):
+        report(status, summary.ess, count)
+    states, shape = draws.reshape(count, -1).T, draws.shape[1:]
+    return Samples(
+        log_weights,
+        summary.log_mean,
+        summary.log_mean_stderr,
+        status,
+        None,
+        states,
+        None,
+        _DOMAIN,
+        True,
+        shape,
+    )
+
+
+@jit_arrays
+def _importance(key: Key, log_density: LogDensity, proposal: Any, count: int) -> tuple[Any, ...]:
+    draws, logs, log_proposals = weighted_draws(key, log_density, proposal, count)
+    log_weights = logs - lax.stop_gradient(log_proposals)
+    summary = summarise(log_weights)[0]
+    return draws, log_weights, summary, summary.status(tail.largest(tail.lane_maxima(log_weights)))
+
+
+def rejection_sample_density(
+    key: Key,
+    log_density: LogDensity,
+    proposal: Any,
+    *,
+    log_bound: float,
+    num_samples: int,
+    max_tries: int | None = None,
+) -> Samples:
+    """Exact draws `"x"` from p, given an envelope p <= exp(`log_bound`) q.
+
+    A try that finds p above the envelope makes the status INVALID_INPUT. Tries are bounded as in
+    `rejection_sample`.
+    """
+    count = whole_number("num_samples", num_samples, most=MAX_SAMPLES)
+    limits = rejection_limits(count, max_tries)
+    shape = jax.eval_shape(
+        lambda key: weighted_draws(key, log_density, proposal, 1)[0], checked_key(key)
+    ).shape[1:]
+    result = _reject(
+        checked_key(key), log_density, proposal, log_bound * 1.0, count, math.prod(shape), *limits
+    )
+    fault = (
+        "The envelope is broken: a try had p above exp(log_bound) q, or was NaN. Raise "
+        "log_bound, or widen the proposal."
+    )
+    return accepted_samples(result, log_density, jnp.asarray(log_bound, float), shape, fault)
+
+
+@jit_arrays
+def _reject(
+    key: Key,
+    log_density: LogDensity,
+    proposal: Any,
+    log_bound: Array,
+    count: int,
+    size: int,
+    max_tries: Array,
+    patience: Array,
+) -> Rejected:
+    block = max(_NUMBERS_AT_ONCE // size, 64)
+
+    def add_block(result: Rejected) -> Rejected:
+        draw_key, accept_key = jax.random.split(jax.random.fold_in(key, result.accepted.tries))
+        draws, logs, log_proposals = weighted_draws(draw_key, log_density, proposal, block)
+        envelope = log_bound + log_proposals
+        is_kept = (
+            jnp.log(for_each_particle(jax.random.uniform, accept_key, block)) < logs - envelope
+        )
+        accepted = with_accepted(result.accepted, draws.reshape(block, -1).T, is_kept, max_tries)
+        return Rejected(accepted, (logs <= envelope + rounding(envelope)).all())
+
+    def is_unfinished(result: Rejected) -> Array:
+        _, filled, tries = result.accepted
+        return (
+            result.is_sound
+            & (filled < count)
+            & (tries < jnp.where(filled > 0, max_tries, patience))
+        )
+
+    dtype = jax.eval_shape(lambda: draw_from_distribution(proposal, key)).dtype
+    start = Rejected(
+        Accepted(jnp.zeros((size, count + block), dtype), jnp.int32(0), jnp.int32(0)),
+        jnp.bool_(True),
+    )
+    return trimmed(lax.while_loop(is_unfinished, add_block, start), count)
+
+
+def rounding(logs: Array) -> Array:
+    """How far apart rounding alone can put two ways of computing these log densities."""
+    return 64 * np.finfo(float_dtype()).eps * (1 + jnp.abs(logs))
+
+
+def trimmed(result: Rejected, count: int) -> Rejected:
+    return result._replace(
+        accepted=result.accepted._replace(states=result.accepted.states[:, :count])
+    )
+
+
+def accepted_samples(
+    result: Rejected,
+    log_density: LogDensity,
+    log_envelope: Array,
+    shape: tuple[int, ...],
+    fault: str,
+) -> Samples:
+    """`log_envelope` is the log of the envelope's integral."""
+    result, log_envelope = held_constant((result, log_envelope))
+    accepted = result.accepted
+    log_weights, log_evidence, stderr, rate, status = rejection_figures(
+        accepted, log_envelope, result.is_sound
+    )
+    first = accepted.states[:, 0].reshape(shape)
+    if is_traced(log_density(first)):  # so that the draws carry the density's gradient
+        scores = gradient_only(jax.vmap(log_density)(accepted.states.T.reshape(-1, *shape)))
+        scores = jnp.where(log_weights == 0, scores, 0)
+        log_weights, log_evidence = (
+            log_weights + scores,
+            log_evidence + scores.sum() / jnp.maximum(accepted.filled, 1),
+        )
+    if is_eager(result):
+        if status == Status.INVALID_INPUT:
+            raise JaxbnError(fault)
+        report(
+            status,
+            accepted.filled,
+            accepted.tries,
+            unreliable=shortfall(len(log_weights), accepted.filled, accepted.tries),
+        )
+    return Samples(
+        log_weights,
+        log_evidence,
+        stderr,
+        status,
+        rate,
+        accepted.states,
+        None,
+        _DOMAIN,
+        False,
+        shape,
+    )

@@ -1,0 +1,64 @@
+"""Tuning a parametric proposal for a plain log density."""
+
+from typing import Any
+
+import jax
+from jax import lax
+
+from jaxbn.core.arrays import Array, Key, is_eager
+from jaxbn.core.errors import JaxbnError, whole_number
+from jaxbn.core.gradients import gradient_only
+from jaxbn.core.parameters import is_float, split_arrays
+from jaxbn.core.random_bits import checked_key
+from jaxbn.core.weights import summarise
+from jaxbn.densities.envelopes import LogDensity, weighted_draws
+from jaxbn.learning.descent import Tuning, checked_optimizer, descend
+from jaxbn.learning.objectives import DEFAULT_GROUP_SIZE, checked_sizes, loss_and_coefficients
+from jaxbn.sampling.refitting import tempered
+
+_LEARNING_RATE = 0.05
+
+
+def tune_density_proposal(
+    key: Key,
+    log_density: LogDensity,
+    proposal: Any,
+    *,
+    objective: str = "inclusive_kl",
+    optimizer: Any = None,
+    num_steps: int = 500,
+    num_samples: int = 1024,
+    group_size: int = DEFAULT_GROUP_SIZE,
+) -> Tuning:
+    """Fit the float fields of `proposal`, a pytree with `sample(key)` and `log_prob(x)`.
+
+    Hold a scale as its log, so that no step makes it negative. Objectives are `proposal_loss`'s.
+    """
+    (count, group_size), num_steps = (
+        checked_sizes(objective, num_samples, group_size),
+        whole_number("num_steps", num_steps, most=10**7),
+    )
+    arrays, rebuild = split_arrays(proposal, is_float)
+    if not arrays:
+        raise JaxbnError(
+            "The proposal has no float to tune. Make it a pytree, such as a NamedTuple of floats."
+        )
+
+    def loss(arrays: list[Array], key: Key) -> tuple[Array, dict[str, Array]]:
+        _, logs, log_proposals = weighted_draws(key, log_density, rebuild(arrays), count)
+        log_weights = lax.stop_gradient(logs - log_proposals)
+        _, coefficients = loss_and_coefficients(
+            objective, log_weights if objective == "iw_bound" else tempered(log_weights), group_size
+        )
+        value = loss_and_coefficients(objective, log_weights, group_size)[0]
+        return value + (coefficients * gradient_only(log_proposals)).sum(), {
+            "ess": summarise(log_weights)[0].ess
+        }
+
+    optimizer = checked_optimizer(optimizer, _LEARNING_RATE, num_steps)
+    arrays, history = jax.jit(lambda key, arrays: descend(key, loss, arrays, optimizer, num_steps))(
+        checked_key(key), arrays
+    )
+    if is_eager(history) and not history["ess"][-1] > 0:
+        raise JaxbnError("Tuning ended with no draw of any weight. Start from a wider proposal.")
+    return Tuning(rebuild(arrays), history)

@@ -1,0 +1,162 @@
+"""Conditional distributions other than tables.
+
+A CPD is any pytree with `parents` (names), `states` (labels, or None for a real number), and two
+methods written for one draw: `sample(key, *parents)` and `log_prob(value, *parents)`. Discrete
+values are state positions. The built-in kinds are plain data, which `kernels.py` evaluates.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import jax
+
+from jaxbn.core.arrays import Array, Key
+from jaxbn.core.parameters import pytree_of_fields
+from jaxbn.model.domain import Label, checked_labels
+from jaxbn.model.table import checked_parents, float_array
+
+
+class CPD(Protocol):
+    @property
+    def parents(self) -> Sequence[str]: ...
+
+    @property
+    def states(self) -> Sequence[Label] | None: ...
+
+    def sample(self, key: Key, *parents: Array) -> Array: ...
+
+    def log_prob(self, value: Array, *parents: Array) -> Array: ...
+
+
+_STATIC = {"static": True}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BuiltIn:
+    parents: Sequence[str] = field(metadata=_STATIC, default=())
+    states: Sequence[Label] | None = field(metadata=_STATIC, default=None)
+
+    def _settle(self, *arrays: str, num_states: Callable[[], int] | None = None) -> None:
+        given = {name: getattr(self, name) for name in arrays if getattr(self, name) is not None}
+        self.__dict__.update({name: float_array(value, name) for name, value in given.items()})
+        states = range(num_states()) if self.states is None and num_states else self.states
+        self.__dict__.update(
+            parents=checked_parents(self.parents),
+            states=None if states is None else checked_labels(states),
+        )
+
+
+@pytree_of_fields
+@dataclass(frozen=True, eq=False)
+class Gaussian(BuiltIn):
+    """N(mean + weights . continuous parents, std^2), for each state of the discrete parents.
+
+    Each array has an axis for each discrete parent in order, or none if it is the same for all.
+    `weights` has one more, for the continuous parents in order.
+    """
+
+    mean: Array
+    std: Array
+    weights: Array = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        self._settle("mean", "std", "weights")
+
+
+@pytree_of_fields
+@dataclass(frozen=True, eq=False)
+class Softmax(BuiltIn):
+    """P(state) is proportional to exp(bias + weights . continuous parents).
+
+    `bias` is (states,) and `weights` (states, continuous parents), after any discrete parents'
+    axes.
+    """
+
+    bias: Array
+    weights: Array
+
+    def __post_init__(self) -> None:
+        self._settle("bias", "weights", num_states=lambda: (self.bias.shape or (0,))[-1])
+
+
+@pytree_of_fields
+@dataclass(frozen=True, eq=False)
+class NoisyOr(BuiltIn):
+    """P(off) = (1 - leak) prod (1 - strength), over the parents that are on.
+
+    The variable and its parents have two states each: off, then on.
+    """
+
+    strengths: Array
+    leak: Array = field(default=0.0, kw_only=True)
+
+    def __post_init__(self) -> None:
+        self._settle("strengths", "leak", num_states=lambda: 2)
+
+
+@pytree_of_fields
+@dataclass(frozen=True, eq=False)
+class NoisyMax(BuiltIn):
+    """Each parent and the leak draw a state, and the latest in state order wins.
+
+    `effects[i]` is (states of parent i, states), with a distribution in each row, like `leak`.
+    """
+
+    effects: Sequence[Array]
+    leak: Array = field(kw_only=True)
+
+    def __post_init__(self) -> None:
+        self.__dict__["effects"] = tuple(float_array(effect, "effects") for effect in self.effects)
+        self._settle("leak", num_states=lambda: (self.leak.shape or (0,))[-1])
+
+
+@pytree_of_fields
+@dataclass(frozen=True, eq=False)
+class Deterministic(BuiltIn):
+    """`function(*parents)`, or with `parameters`, `function(parameters, *parents)`.
+
+    With `states` it gives a state position. Without, it gives a number, and cannot be observed.
+    """
+
+    function: Callable[..., Array] = field(metadata=_STATIC)
+    parameters: Any = None
+
+    def __post_init__(self) -> None:
+        self._settle()
+
+
+@pytree_of_fields
+@dataclass(frozen=True, eq=False)
+class FromDistribution(BuiltIn):
+    """`function(*parents)`, or `function(parameters, *parents)`, gives a scalar distribution.
+
+    That is any object with `sample` and `log_prob`, such as one of NumPyro's or Distrax's.
+    """
+
+    function: Callable[..., Any] = field(metadata=_STATIC)
+    parameters: Any = None
+
+    def __post_init__(self) -> None:
+        self._settle()
+
+
+def applied(cpd: Deterministic | FromDistribution, parents: Sequence[Array]) -> Any:
+    return (
+        cpd.function(*parents) if cpd.parameters is None else cpd.function(cpd.parameters, *parents)
+    )
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Node:
+    """A CPD as a network holds it: only its arrays are leaves, and its parents can be renamed."""
+
+    arrays: list[Array]
+    rebuild: Callable[[list[Array]], Any] = field(metadata=_STATIC)
+    parents: tuple[str, ...] = field(metadata=_STATIC)
+    states: tuple[Label, ...] | None = field(metadata=_STATIC)
+
+    @property
+    def cpd(self) -> Any:
+        return self.rebuild(self.arrays)

@@ -1,0 +1,297 @@
+"""Every kind of CPD in one form: a function, and arrays padded to a few standard shapes.
+
+Nodes with the same function and shapes share compiled code, however many of them there are.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbn.core.arrays import Array, Key, folded, is_traced, namespace, safe_log
+from jaxbn.core.categorical import draw_state, normalised_rows
+from jaxbn.core.distributions import draw_from_distribution
+from jaxbn.core.errors import JaxbnError
+from jaxbn.model.cpds import (
+    Deterministic,
+    FromDistribution,
+    Gaussian,
+    Node,
+    NoisyMax,
+    NoisyOr,
+    Softmax,
+    applied,
+)
+from jaxbn.model.table import Table
+
+Sizes = Sequence[int | None]  # of each parent and then the variable; None if it is continuous
+
+
+class Kernel(NamedTuple):
+    """`function(arrays, parents[width])` gives one draw's distribution."""
+
+    function: Callable[[Any, Array], Any]
+    arrays: Any
+    width: int
+    valid: Array = True
+
+
+class Categorical(NamedTuple):
+    probs: Array
+
+    def sample(self, key: Key) -> Array:
+        return jnp.where(jnp.isnan(self.probs).any(), np.nan, draw_state(key, self.probs))
+
+    def log_prob(self, value: Array) -> Array:
+        return safe_log(self.probs[value.astype(jnp.int32)])
+
+
+class _Normal(NamedTuple):
+    mean: Array
+    std: Array
+
+    def sample(self, key: Key) -> Array:
+        return self.mean + self.std * jax.random.normal(key)
+
+    def log_prob(self, value: Array) -> Array:
+        return jax.scipy.stats.norm.logpdf(value, self.mean, self.std)
+
+
+class Certain(NamedTuple):
+    """A real number with no density."""
+
+    value: Array
+
+
+def kernel_of(cpd: Table | Node, sizes: Sizes) -> Kernel:
+    """Shapes are checked here, and values too where they are known."""
+    inner, width = cpd if isinstance(cpd, Table) else cpd.cpd, _room(len(sizes) - 1)
+    builder = _BUILDERS.get(type(inner))
+    if builder is None:
+        assert isinstance(cpd, Node)
+        return Kernel(_Custom(cpd.rebuild, tuple(sizes)), cpd.arrays, max(len(sizes) - 1, 1))
+    function, arrays, valid, rule = builder(inner, sizes, width)
+    if not is_traced(valid) and not valid:
+        raise JaxbnError(f"{rule}.")
+    return Kernel(function, arrays, width, valid)
+
+
+def _room(length: int) -> int:
+    return max(4, 1 << (max(length, 1) - 1).bit_length())
+
+
+def _total(values: Array) -> Array:
+    """Over the last axis, whose length is a power of two."""
+    return folded(
+        jnp.add, values.reshape(*values.shape[:-1], -1, min(values.shape[-1], 16)), [-2, -1]
+    )
+
+
+def _strides(sizes: Sizes, width: int) -> np.ndarray:
+    strides = [
+        math.prod(filter(None, sizes[at + 1 : -1])) if size else 0
+        for at, size in enumerate(sizes[:-1])
+    ]
+    return np.pad(np.array(strides, np.int32), (0, width - len(strides)))
+
+
+def _row(strides: Array, parents: Array) -> Array:
+    return _total(strides * jnp.where(strides > 0, parents, 0).astype(jnp.int32))
+
+
+def _by_row(name: str, array: Array, sizes: Sizes, tail: tuple[int, ...]) -> Array:
+    """One row for each state of the discrete parents."""
+    shape, xp = (*filter(None, sizes[:-1]), *tail), namespace(array)
+    if np.shape(array) not in (shape, tail):
+        raise JaxbnError(f"{name} has shape {np.shape(array)} but needs {shape}.")
+    rows = xp.broadcast_to(array, shape).reshape(math.prod(filter(None, sizes[:-1])), *tail)
+    return xp.pad(rows, [(0, _room(len(rows)) - len(rows)), *[(0, 0)] * len(tail)])
+
+
+def _weights(weights: Array, sizes: Sizes, width: int, tail: tuple[int, ...]) -> Array:
+    """With the last axis spread over all parents, and zero at the discrete ones."""
+    continuous = [at for at, size in enumerate(sizes[:-1]) if size is None]
+    rows = _by_row(
+        "weights",
+        np.zeros((*tail, 0)) if weights is None else weights,
+        sizes,
+        (*tail, len(continuous)),
+    )
+    source = [continuous.index(at) if at in continuous else len(continuous) for at in range(width)]
+    return namespace(rows).pad(rows, [*[(0, 0)] * (rows.ndim - 1), (0, 1)])[..., np.array(source)]
+
+
+def _finite(*arrays: Array) -> Array:
+    xp = namespace(arrays)
+    return xp.stack([xp.isfinite(array).all() for array in arrays]).all()
+
+
+def _table(arrays: Any, parents: Array) -> Categorical:
+    return Categorical(arrays[1][_row(arrays[0], parents)])
+
+
+def _gaussian(arrays: Any, parents: Array) -> _Normal:
+    mean, std, weights = (array[_row(arrays[0], parents)] for array in arrays[1:])
+    return _Normal(mean + _total(weights * parents), std)
+
+
+def _softmax(arrays: Any, parents: Array) -> Categorical:
+    bias, weights = (array[_row(arrays[0], parents)] for array in arrays[1:])
+    logits = bias + _total(weights * parents)
+    chances = jnp.exp(logits - jax.lax.stop_gradient(folded(jnp.maximum, logits, [0])))
+    return Categorical(chances / folded(jnp.add, chances, [0]))
+
+
+def _noisy_or(arrays: Any, parents: Array) -> Categorical:
+    log_off = arrays[0] + _total(jnp.where(parents > 0, arrays[1], 0))
+    return Categorical(jnp.stack([jnp.exp(log_off), -jnp.expm1(log_off)]))
+
+
+def _noisy_max(arrays: Any, parents: Array) -> Categorical:
+    leak, effects = arrays  # logs of the chance of at most each state
+    at_most = leak + _total(effects[np.arange(len(parents)), parents.astype(jnp.int32)].T)
+    below = jnp.concatenate([jnp.full(1, -np.inf), at_most[:-1]])
+    return Categorical(
+        jnp.exp(at_most)
+        * -jnp.expm1(jnp.minimum(below - jnp.where(at_most == -np.inf, 0, at_most), 0))
+    )
+
+
+def _from_table(cpd: Table, sizes: Sizes, width: int) -> tuple[Any, ...]:
+    rows = _by_row("The table", cpd.probs, sizes, cpd.probs.shape[-1:])
+    return (
+        _table,
+        (_strides(sizes, width), rows),
+        normalised_rows(cpd.probs)[1],
+        "Each row must be a distribution",
+    )
+
+
+def _from_gaussian(cpd: Gaussian, sizes: Sizes, width: int) -> tuple[Any, ...]:
+    arrays = (
+        _by_row("mean", cpd.mean, sizes, ()),
+        _by_row("std", cpd.std, sizes, ()),
+        _weights(cpd.weights, sizes, width, ()),
+    )
+    valid = _finite(*arrays) & (cpd.std > 0).all() & (sizes[-1] is None)
+    return (
+        _gaussian,
+        (_strides(sizes, width), *arrays),
+        valid,
+        "A Gaussian needs finite values, a std above 0, and no states",
+    )
+
+
+def _from_softmax(cpd: Softmax, sizes: Sizes, width: int) -> tuple[Any, ...]:
+    tail = (sizes[-1] or 0,)
+    arrays = _by_row("bias", cpd.bias, sizes, tail), _weights(cpd.weights, sizes, width, tail)
+    return (
+        _softmax,
+        (_strides(sizes, width), *arrays),
+        _finite(*arrays),
+        "A Softmax needs finite values",
+    )
+
+
+def _from_noisy_or(cpd: NoisyOr, sizes: Sizes, width: int) -> tuple[Any, ...]:
+    count, xp = len(sizes) - 1, namespace(cpd)
+    if set(sizes) != {2} or np.shape(cpd.strengths) not in ((), (count,)) or np.shape(cpd.leak):
+        raise JaxbnError(
+            "A NoisyOr needs two states for itself and each parent, a strength for each "
+            "parent, and one leak."
+        )
+    chances = xp.concatenate(
+        [xp.reshape(cpd.leak, 1), xp.broadcast_to(cpd.strengths, (count,)), xp.zeros(width - count)]
+    )
+    with np.errstate(invalid="ignore"):
+        logs = xp.where(chances == 1, -np.inf, xp.log1p(-xp.where(chances == 1, 0, chances)))
+    return (
+        _noisy_or,
+        (logs[0], logs[1:]),
+        ((chances >= 0) & (chances <= 1)).all(),
+        "Strengths and the leak must be from 0 to 1",
+    )
+
+
+def _from_noisy_max(cpd: NoisyMax, sizes: Sizes, width: int) -> tuple[Any, ...]:
+    xp, expected = namespace(cpd), [(size, sizes[-1]) for size in sizes[:-1]]
+    if [effect.shape for effect in cpd.effects] != expected or cpd.leak.shape != tuple(sizes[-1:]):
+        raise JaxbnError(
+            f"A NoisyMax needs discrete parents, effects of the shapes {expected}, and a "
+            "leak for each state."
+        )
+    rows, valid = normalised_rows(xp.vstack([cpd.leak, *cpd.effects]))
+    # From the chance of a later state, so that tiny chances keep their digits.
+    beyond = xp.pad(xp.cumsum(rows[:, :0:-1], axis=1)[:, ::-1], [(0, 1), (0, 1)]).clip(0, 1)
+    logs = xp.where(beyond == 1, -np.inf, xp.log1p(-xp.where(beyond == 1, 0, beyond)))
+    source, first = np.full((width, _room(max(map(len, cpd.effects), default=1))), len(rows)), 1
+    for at, effect in enumerate(cpd.effects):
+        source[at, : len(effect)], first = first + np.arange(len(effect)), first + len(effect)
+    return (
+        _noisy_max,
+        (logs[0], logs[source]),
+        valid,
+        "Each row of the effects, and the leak, must be a distribution",
+    )
+
+
+_BUILDERS: dict[type, Callable[..., tuple[Any, ...]]] = {
+    Table: _from_table,
+    Gaussian: _from_gaussian,
+    Softmax: _from_softmax,
+    NoisyOr: _from_noisy_or,
+    NoisyMax: _from_noisy_max,
+}
+
+
+@dataclass(frozen=True)
+class _Custom:
+    rebuild: Callable[[list[Array]], Any]
+    sizes: tuple[int | None, ...]
+
+    def __call__(self, arrays: list[Array], parents: Array) -> Any:
+        cpd, size = self.rebuild(arrays), self.sizes[-1]
+        given = [
+            value if its is None else value.astype(jnp.int32)
+            for value, its in zip(parents, self.sizes[:-1], strict=False)
+        ]
+        if isinstance(cpd, Deterministic):
+            value = _scalar(applied(cpd, given))
+            if size is None:
+                return Certain(value)
+            return Categorical(
+                jnp.where((value == np.arange(size)).any(), value == np.arange(size), np.nan)
+            )
+        if isinstance(cpd, FromDistribution):
+            found = applied(cpd, given)
+            return _Given(lambda key: draw_from_distribution(found, key), found.log_prob, size)
+        return _Given(
+            lambda key: cpd.sample(key, *given), lambda value: cpd.log_prob(value, *given), size
+        )
+
+
+class _Given(NamedTuple):
+    draw: Callable[[Key], Array]
+    density: Callable[[Array], Array]
+    size: int | None
+
+    def sample(self, key: Key) -> Array:
+        value = _scalar(self.draw(key))
+        return (
+            value
+            if self.size is None
+            else jnp.where((value == np.arange(self.size)).any(), value, np.nan)
+        )
+
+    def log_prob(self, value: Array) -> Array:
+        return _scalar(self.density(value if self.size is None else value.astype(jnp.int32)))
+
+
+def _scalar(value: Array) -> Array:
+    if jnp.size(value) != 1:
+        raise JaxbnError(f"A CPD must give one number for one draw, not shape {jnp.shape(value)}.")
+    return jnp.asarray(value, float).reshape(())
