@@ -180,8 +180,13 @@ def draw_hybrid(
 
     branches = [branch(*pair) for pair in zip(program.functions, program.stacks, strict=True)]
 
-    def step(carry: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], None]:
-        (values, log_weights), (number, member, variable, role) = carry, row
+    def step(carry: tuple[Array, ...], row: Array) -> tuple[tuple[Array, ...], None]:
+        (values, last_variable, last_drawn, log_weights), (number, member, variable, role) = (
+            carry,
+            row,
+        )
+        # Written a step late: were it fused with the reading of parents, XLA would copy the chunk.
+        values = set_row(values, last_variable, last_drawn)
         is_seen = ~jnp.isnan(observed[variable])
         fixed = jnp.where(is_seen, jnp.nan_to_num(observed[variable]), take(values, variable))
         drawn, logs = lax.switch(
@@ -194,12 +199,11 @@ def draw_hybrid(
         log_weights = jnp.where(
             is_dead, log_weights, jnp.where(jnp.isfinite(drawn), log_weights + term, np.nan)
         )
-        return (
-            set_row(values, variable, jnp.where(jnp.isfinite(drawn), drawn, 0)),
-            log_weights,
-        ), None
+        return (values, variable, jnp.where(jnp.isfinite(drawn), drawn, 0), log_weights), None
 
-    (values, log_weights), _ = lax.scan(step, (values, jnp.zeros(count)), program.steps)
+    start = values, jnp.int32(0), values[0], jnp.zeros(count)
+    (values, last_variable, last_drawn, log_weights), _ = lax.scan(step, start, program.steps)
+    values = set_row(values, last_variable, last_drawn)
     for name, likelihood in evidence.likelihoods.items():
         log_weights += safe_log(jnp.asarray(likelihood))[
             values[evidence._domain.index(name)].astype(jnp.int32)
