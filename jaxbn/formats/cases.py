@@ -21,6 +21,7 @@ from jaxbn.model.dynamic import DynamicNetwork
 from jaxbn.model.evidence import Evidence
 from jaxbn.model.observations import read_rows
 
+_TOTAL = re.compile(r"(grand )?(totals?|sum|average|mean):?", re.IGNORECASE)
 _ONLY_COUNTS = re.compile(r"(?:[0-9 \t\n]++|#[^\n]*+)*+")
 
 
@@ -43,7 +44,7 @@ def load_cases(path: str | os.PathLike[str], network: Model | DynamicNetwork) ->
     model = network.initial if isinstance(network, DynamicNetwork) else network
     domain, text, source = structure_of(model).domain, read_text(path), os.fspath(path)
     is_table = re.search(
-        r"\.(csv|tsv)(\.gz)?$", source, re.IGNORECASE
+        r"\.(csv|tsv|jsonl?)(\.gz)?$", source, re.IGNORECASE
     )  # its header may be all digits
     if not is_table and _ONLY_COUNTS.fullmatch(text):
         return Cases(model.evidence(read_uai_evidence(text, source, model)), {}, {})
@@ -132,6 +133,10 @@ def load_series(
             _check_width(sheet, row)
             values[step] = [_number(row[at], header[at], sheet.decimal_comma) for at in used]
     _check_separators(path, sheet, used)
+    if any(_TOTAL.fullmatch(str(cell).strip()) for cell in sheet.rows[-1]):
+        raise JaxbnError(
+            f"{path}, {sheet.places[-1]}: this looks like a total, not a step. Remove it."
+        )
     return values, _other_columns(sheet, used)
 
 

@@ -12,6 +12,7 @@ from jaxbn.core.errors import JaxbnError
 from jaxbn.formats.limits import MAX_FILE_BYTES
 
 _XML_ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding=["']([\w.-]+)""", re.IGNORECASE)
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
 _GZIP_MAGIC = b"\x1f\x8b"
 _BYTE_ORDER_MARKS = (  # UTF-32 first: its little-endian mark begins with UTF-16's
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -60,6 +61,13 @@ def _decode(data: bytes, path: str | os.PathLike[str]) -> str:
     except UnicodeDecodeError as error:
         if encoding is not None:
             raise JaxbnError(f"{path}: byte {error.start} is not valid {encoding}.") from None
+    # UTF-8 with a stray byte in it: only that byte is in another encoding.
+    mostly = data.decode("utf-8", "surrogateescape")
+    strays = len(mostly) - len(data.decode("utf-8", "ignore"))
+    if strays <= len(data) - len(mostly):
+        return _STRAY_BYTE.sub(
+            lambda byte: bytes([ord(byte[0]) - 0xDC00]).decode("cp1252", "replace"), mostly
+        )
     declared = _XML_ENCODING.match(data)
     for encoding in (declared[1].decode() if declared else "cp1252", "cp1252"):
         with contextlib.suppress(UnicodeError, LookupError):

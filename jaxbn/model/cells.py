@@ -72,6 +72,16 @@ def match_columns(domain: Domain, headings: Sequence[object]) -> dict[int, str]:
         text if text in domain else by_form.get(unicodedata.normalize("NFC", trimmed(text)))
         for text in texts
     ]
+    spellings = collections.Counter(map(_folded, domain.variables))
+    by_spelling = {
+        _folded(name): name
+        for name in set(domain.variables) - set(names)
+        if spellings[_folded(name)] == 1
+    }
+    for column, text in enumerate(texts):
+        if names[column] is None and _folded(text) in by_spelling:
+            names[column] = by_spelling[_folded(text)]
+            warn(f"The column {quoted(text)} is read as the variable {quoted(names[column])}.")
     matched = {column: name for column, name in enumerate(names) if name is not None}
     if repeated := [
         name for name, count in collections.Counter(matched.values()).items() if count > 1

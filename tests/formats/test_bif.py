@@ -63,6 +63,7 @@ def read(tmp_path):
             for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32", "cp1252")
         ),
         gzip.compress(CLEAN.encode(), mtime=0),
+        CLEAN.encode() + b"// S\xf8ren",
     ],
     ids=lambda _: "",
 )

@@ -69,8 +69,10 @@ def test_frames(frame):
         ).codes.tolist()
         == CODES
     )
-    with pytest.warns(JaxbnWarning, match="'Dose' is not used as evidence. Did you mean 'dose'"):
-        NET.evidence(frame({"café": [True], "Dose": [1]}))
+    with pytest.warns(JaxbnWarning, match="'doses' is not used as evidence. Did you mean 'dose'"):
+        NET.evidence(frame({"café": [True], "doses": [1]}))
+    with pytest.warns(JaxbnWarning, match="'DOSE' is read as the variable 'dose'"):
+        assert NET.evidence(frame({"DOSE": [1]})).codes.tolist() == [[-1, 0]]
 
 
 def test_with_no_id_column_a_row_of_empty_cells_is_a_case(write):
@@ -132,6 +134,7 @@ def test_series(write):
     for content, message in (
         ("x;y\n1;1,234\n", "decimals or thousands"),
         ("x,y\n1,2\n2,high\n", "line 3: 'high'"),
+        ("x,y\n1,2\nTotal,2\n", "line 3: this looks like a total"),
     ):
         with pytest.raises(JaxbnError, match=message):
             load_series(write(content), ["y"], 1)
