@@ -27,7 +27,7 @@ from jaxbn.model.domain import CONTINUOUS, Domain
 from jaxbn.sampling.keep import Accepted, with_accepted
 from jaxbn.sampling.kernel import MAX_SAMPLES
 from jaxbn.sampling.reporting import report
-from jaxbn.sampling.samplers import rejection_figures, rejection_limits, shortfall
+from jaxbn.sampling.samplers import rejection_figures, rejection_limits, shortfall, with_scores
 from jaxbn.sampling.samples import Samples
 
 LogDensity = Callable[[Array], Array]
@@ -196,11 +196,7 @@ def accepted_samples(
     first = accepted.states[:, 0].reshape(shape)
     if is_traced(log_density(first)):  # so that the draws carry the density's gradient
         scores = gradient_only(jax.vmap(log_density)(accepted.states.T.reshape(-1, *shape)))
-        scores = jnp.where(log_weights == 0, scores, 0)
-        log_weights, log_evidence = (
-            log_weights + scores,
-            log_evidence + scores.sum() / jnp.maximum(accepted.filled, 1),
-        )
+        log_weights, log_evidence = with_scores(log_weights, log_evidence, scores)
     if is_eager(result):
         if status == Status.INVALID_INPUT:
             raise JaxbnError(fault)

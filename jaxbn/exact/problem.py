@@ -39,7 +39,7 @@ def mentioned(evidence: Evidence) -> list[int]:
     domain = evidence._domain
     if is_traced(evidence.codes):
         return list(range(len(domain)))
-    hard = (np.asarray(evidence.codes).reshape(-1, len(domain)) != UNOBSERVED).any(axis=0)
+    hard = (np.asarray(evidence.codes).reshape(-1, len(domain)) > UNOBSERVED).any(axis=0)
     real = domain.continuous
     if real and not is_traced(evidence.values):
         real = tuple(

@@ -11,9 +11,8 @@ from jaxbn.core.arrays import Array, Key, is_eager, safe_log
 from jaxbn.core.errors import JaxbnError, quoted, whole_number
 from jaxbn.core.gradients import held_constant
 from jaxbn.core.lookup import addresses, flattened, row_groups
-from jaxbn.core.parameters import is_float, split_arrays
 from jaxbn.core.random_bits import checked_key
-from jaxbn.learning.descent import Tuning, checked_optimizer, descend
+from jaxbn.learning.descent import Tuning, checked_optimizer, descend_fields
 from jaxbn.learning.tuning import floored_softmax
 from jaxbn.model.base import require_directed, structure_of
 from jaxbn.model.evidence import UNOBSERVED, Evidence
@@ -63,10 +62,9 @@ def amortize_proposal(
         raise JaxbnError(
             f"Expected jaxbn.AmortizedProposal(function, parameters), not {quoted(start)}."
         )
-    arrays, rebuild = split_arrays(start.parameters, is_float)
 
-    def one_loss(arrays: list[Array], full: Array, codes: Array) -> Array:
-        tables = start.function(rebuild(arrays), Evidence(codes, {}, domain))
+    def one_loss(parameters: Any, full: Array, codes: Array) -> Array:
+        tables = start.function(parameters, Evidence(codes, {}, domain))
         if not isinstance(tables, Mapping) or not tables:
             raise JaxbnError(
                 f"The function must give a mapping from name to Table, not {quoted(tables)}."
@@ -87,7 +85,7 @@ def amortize_proposal(
             codes[np.array([scope[-1] for scope in scopes])] == UNOBSERVED, safe_log(chances), 0
         ).sum()
 
-    def loss(arrays: list[Array], key: Key) -> tuple[Array, dict[str, Array]]:
+    def loss(parameters: Any, key: Key) -> tuple[Array, dict[str, Array]]:
         draw_key, share_key, mask_key = jax.random.split(key, 3)
         full = forward_sample(draw_key, network, num_samples=count).as_evidence().codes
         # Skewed towards showing much, since that is where likelihood weighting needs help.
@@ -96,18 +94,16 @@ def amortize_proposal(
             < jax.random.uniform(share_key, (count, 1)) ** 0.5
         )
         codes = jnp.where(is_shown & np.isin(np.arange(len(domain)), shown), full, UNOBSERVED)
-        return jax.vmap(one_loss, (None, 0, 0))(arrays, full, codes).mean(), {}
+        return jax.vmap(one_loss, (None, 0, 0))(parameters, full, codes).mean(), {}
 
     optimizer = checked_optimizer(optimizer, _LEARNING_RATE, num_steps)
-    arrays, history = jax.jit(lambda key, arrays: descend(key, loss, arrays, optimizer, num_steps))(
-        key, arrays
-    )
+    tuned, history = descend_fields(key, loss, start.parameters, optimizer, num_steps)
     if is_eager(history) and not np.isfinite(history["loss"][-1]):
         raise JaxbnError(
             "The loss is not finite. The function's tables must allow all that the "
             "network can draw."
         )
-    return Tuning(AmortizedProposal(start.function, rebuild(arrays)), history)
+    return Tuning(AmortizedProposal(start.function, tuned), history)
 
 
 def _default_proposal(key: Key, network: Network, shown: tuple[int, ...]) -> AmortizedProposal:

@@ -2,17 +2,15 @@
 
 from typing import Any
 
-import jax
 from jax import lax
 
 from jaxbn.core.arrays import Array, Key, is_eager
 from jaxbn.core.errors import JaxbnError, whole_number
 from jaxbn.core.gradients import gradient_only
-from jaxbn.core.parameters import is_float, split_arrays
 from jaxbn.core.random_bits import checked_key
 from jaxbn.core.weights import summarise
 from jaxbn.densities.envelopes import LogDensity, weighted_draws
-from jaxbn.learning.descent import Tuning, checked_optimizer, descend
+from jaxbn.learning.descent import Tuning, checked_optimizer, descend_fields
 from jaxbn.learning.objectives import DEFAULT_GROUP_SIZE, checked_sizes, loss_and_coefficients
 from jaxbn.sampling.refitting import tempered
 
@@ -38,14 +36,9 @@ def tune_density_proposal(
         checked_sizes(objective, num_samples, group_size),
         whole_number("num_steps", num_steps, most=10**7),
     )
-    arrays, rebuild = split_arrays(proposal, is_float)
-    if not arrays:
-        raise JaxbnError(
-            "The proposal has no float to tune. Make it a pytree, such as a NamedTuple of floats."
-        )
 
-    def loss(arrays: list[Array], key: Key) -> tuple[Array, dict[str, Array]]:
-        _, logs, log_proposals = weighted_draws(key, log_density, rebuild(arrays), count)
+    def loss(proposal: Any, key: Key) -> tuple[Array, dict[str, Array]]:
+        _, logs, log_proposals = weighted_draws(key, log_density, proposal, count)
         log_weights = lax.stop_gradient(logs - log_proposals)
         _, coefficients = loss_and_coefficients(
             objective, log_weights if objective == "iw_bound" else tempered(log_weights), group_size
@@ -56,9 +49,7 @@ def tune_density_proposal(
         }
 
     optimizer = checked_optimizer(optimizer, _LEARNING_RATE, num_steps)
-    arrays, history = jax.jit(lambda key, arrays: descend(key, loss, arrays, optimizer, num_steps))(
-        checked_key(key), arrays
-    )
+    tuned, history = descend_fields(checked_key(key), loss, proposal, optimizer, num_steps)
     if is_eager(history) and not history["ess"][-1] > 0:
         raise JaxbnError("Tuning ended with no draw of any weight. Start from a wider proposal.")
-    return Tuning(rebuild(arrays), history)
+    return Tuning(tuned, history)

@@ -9,6 +9,7 @@ from jax import lax
 
 from jaxbn.core.arrays import Array, Key
 from jaxbn.core.errors import JaxbnError, quoted
+from jaxbn.core.parameters import is_float, split_arrays
 
 
 class Tuning(NamedTuple):
@@ -70,3 +71,26 @@ def descend(
         step, (start, optimizer.init(start)), jax.random.split(key, num_steps)
     )
     return parameters, history
+
+
+def descend_fields(
+    key: Key,
+    loss: Callable[[Any, Key], tuple[Array, dict[str, Array]]],
+    tree: Any,
+    optimizer: Any,
+    num_steps: int,
+) -> tuple[Any, dict[str, Array]]:
+    """`descend` on the floats of a user's pytree, whose other leaves stay as they are."""
+    arrays, rebuild = split_arrays(tree, is_float)
+    if not arrays:
+        raise JaxbnError(
+            "There is no float to tune. Give a pytree, such as a NamedTuple of floats."
+        )
+
+    def run(key: Key, arrays: list[Array]) -> tuple[Any, dict[str, Array]]:
+        return descend(
+            key, lambda values, key: loss(rebuild(values), key), arrays, optimizer, num_steps
+        )
+
+    arrays, history = jax.jit(run)(key, arrays)
+    return rebuild(arrays), history

@@ -9,12 +9,11 @@ from jax import lax
 from jaxbn.core.arrays import Array, Key, is_eager
 from jaxbn.core.errors import JaxbnError, whole_number
 from jaxbn.core.gradients import held_constant
-from jaxbn.core.parameters import is_float, split_arrays
 from jaxbn.core.random_bits import checked_key
 from jaxbn.filtering.dynamics import is_missing, weighted_mean
 from jaxbn.filtering.filters import particle_filter
 from jaxbn.filtering.series import as_arrays
-from jaxbn.learning.descent import Tuning, checked_optimizer, descend
+from jaxbn.learning.descent import Tuning, checked_optimizer, descend_fields
 
 _LEARNING_RATE = 0.05
 
@@ -37,14 +36,8 @@ def tune_filter_proposal(
     """
     key, num_steps = checked_key(key), whole_number("num_steps", num_steps, most=10**7)
     observations, inputs = as_arrays(observations, "Observations"), as_arrays(inputs, "Inputs")
-    arrays, rebuild = split_arrays(proposal, is_float)
-    if not arrays:
-        raise JaxbnError(
-            "The proposal has no float to tune. Make it a pytree, such as a NamedTuple of floats."
-        )
 
-    def loss(arrays: list[Array], key: Key) -> tuple[Array, dict[str, Array]]:
-        guide = rebuild(arrays)
+    def loss(guide: Any, key: Key) -> tuple[Array, dict[str, Array]]:
         out = particle_filter(
             key,
             held_constant(model),
@@ -90,12 +83,10 @@ def tune_filter_proposal(
         }
 
     optimizer = checked_optimizer(optimizer, _LEARNING_RATE, num_steps)
-    arrays, history = jax.jit(lambda key, arrays: descend(key, loss, arrays, optimizer, num_steps))(
-        key, arrays
-    )
+    tuned, history = descend_fields(key, loss, proposal, optimizer, num_steps)
     if is_eager(history) and not jnp.isfinite(history["loss"][-1]):
         raise JaxbnError(
             "The filter collapsed or the loss is not finite. Start from a wider proposal, "
             "and tune scales by their logs."
         )
-    return Tuning(rebuild(arrays), history)
+    return Tuning(tuned, history)

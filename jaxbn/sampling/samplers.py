@@ -90,10 +90,8 @@ def rejection_sample(
         accepted, job.cases.log_scale, job.cases.valid
     )
     if is_traced(network, job.evidence.likelihoods):
-        scores = jnp.where(log_weights == 0, draw_scores(job, accepted.states), 0)
-        log_weights, log_evidence = (
-            log_weights + scores,
-            log_evidence + scores.sum(axis=-1) / jnp.maximum(accepted.filled, 1),
+        log_weights, log_evidence = with_scores(
+            log_weights, log_evidence, draw_scores(job, accepted.states)
         )
     if job.eager:
         report(
@@ -125,6 +123,15 @@ def rejection_limits(count: int, max_tries: int | None) -> tuple[np.int32, np.in
         )
     tries = np.int32(whole_number("max_tries", max_tries, most=MAX_SAMPLES))
     return tries, tries
+
+
+def with_scores(log_weights: Array, log_evidence: Array, scores: Array) -> tuple[Array, Array]:
+    """Accepted draws follow the target, so their mean score is the gradient of its log integral."""
+    is_filled = log_weights == 0
+    scores = jnp.where(is_filled, scores, 0)
+    return log_weights + scores, log_evidence + scores.sum(axis=-1) / jnp.maximum(
+        is_filled.sum(axis=-1), 1
+    )
 
 
 def shortfall(count: int, filled: Array, tries: Array) -> str:
