@@ -19,6 +19,9 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+jax.config.update("jax_num_cpu_devices", 8)  # for meshes; all else runs on the first
+
+
 def pytest_configure(config):
     """Compiling is most of the suite's time, and many tests compile the same programs."""
     if hasattr(config, "cache"):

@@ -5,6 +5,7 @@ code is written once against `namespace(...)`, and is traced only when its input
 """
 
 import functools
+import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from types import ModuleType
 from typing import Any, TypeAlias
@@ -109,6 +110,16 @@ def over_cases(
     return function
 
 
+def as_rows(tree: Any, batch_shape: tuple[int, ...]) -> Any:
+    """Every leaf with its batch axes joined into one. `as_batch` parts them again."""
+    count, skip = math.prod(batch_shape), len(batch_shape)
+    return jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[skip:]), tree)
+
+
+def as_batch(rows: Any, batch_shape: tuple[int, ...]) -> Any:
+    return jax.tree.map(lambda leaf: leaf.reshape((*batch_shape, *leaf.shape[1:])), rows)
+
+
 def aligned(array: Array, scope: Sequence[Hashable], target: Sequence[Hashable]) -> Array:
     """`array`, whose last axes follow `scope`, arranged to broadcast against those of `target`."""
     lead = array.ndim - len(scope)
@@ -138,3 +149,9 @@ def folded(operation: Callable[[Array, Array], Array], array: Array, axes: Itera
         else:
             array = functools.reduce(operation, jnp.unstack(array, axis=axis))
     return array
+
+
+def set_rows(array: Array, rows: Array, values: Array, where: Array) -> Array:
+    """`array` with several rows replaced, but only `where` that is true."""
+    rows = jnp.where(where, rows, len(array))
+    return array.at[rows].set(values.astype(array.dtype), mode="drop")

@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxbn.core.arrays import Array, set_row, take
+from jaxbn.core.arrays import Array, set_row, set_rows, take
 from jaxbn.core.lookup import Addresses, entry_indices
 from jaxbn.core.random_bits import UNIFORM_BITS, uniform_integers
+from jaxbn.core.schedule import NO_STEP
 from jaxbn.core.weights import relative_weights
 
 
@@ -35,11 +36,17 @@ class Buckets:
     positions: Array
     rows: Addresses
     log_values: Array
+    layers: Array  # of steps, for an accelerator; otherwise None
     most_states: int = field(metadata={"static": True})
+    most_tables: int = field(metadata={"static": True})  # in a step; 0 unless there are layers
 
 
 def draw_buckets(buckets: Buckets, seed: Array, first: Array, states: Array) -> tuple[Array, Array]:
     """Fill in the buckets' variables. Also gives -log Q of each draw, or -inf at a dead end."""
+    return (_one_by_one if buckets.layers is None else _in_layers)(buckets, seed, first, states)
+
+
+def _one_by_one(buckets: Buckets, seed: Array, first: Array, states: Array) -> tuple[Array, Array]:
     chunk = states.shape[1]
     zeros = jnp.zeros(chunk, buckets.log_values.dtype)
 
@@ -88,3 +95,46 @@ def draw_buckets(buckets: Buckets, seed: Array, first: Array, states: Array) -> 
     start = states, zeros, jnp.zeros((buckets.most_states, chunk), zeros.dtype)
     states, log_weights, _ = lax.fori_loop(np.int32(0), buckets.count, draw_variable, start)
     return lax.fori_loop(np.int32(0), buckets.count, restore_positions, states), log_weights
+
+
+def _in_layers(buckets: Buckets, seed: Array, first: Array, states: Array) -> tuple[Array, Array]:
+    chunk, dtype = states.shape[1], buckets.log_values.dtype
+    each_state = lax.iota(jnp.int32, buckets.most_states)[:, None]
+
+    def draw_variable(step: Array, states: Array) -> tuple[Array, Array]:
+        size, tables = take(buckets.size, step), take(buckets.first_table, step + np.arange(2))
+
+        def add_table(number: Array, scores: Array) -> Array:
+            is_real = tables[0] + number < tables[1]
+            rows = entry_indices(buckets.rows, jnp.where(is_real, tables[0] + number, 0), states)
+            values = buckets.log_values.at[rows + each_state].get(mode="clip")
+            return scores + jnp.where(is_real, values, 0)
+
+        scores = jnp.zeros((buckets.most_states, chunk), dtype)
+        scores = lax.fori_loop(0, buckets.most_tables, add_table, scores)
+        scores = jnp.where(each_state < size, scores, -np.inf)
+        chances = relative_weights(scores, scores.max(axis=0))
+        ends = jnp.cumsum(chances, axis=0)
+        uniforms = uniform_integers(seed, take(buckets.variable, step), first, chunk)
+        point = uniforms.reshape(chunk).astype(dtype) * 2.0**-UNIFORM_BITS * ends[-1]
+        below = jnp.concatenate([jnp.zeros((1, chunk), dtype), ends[:-1]])
+        # The first possible state always counts as reached, however the running sum was rounded.
+        reached = (chances > 0) & (below <= point)
+        drawn = jnp.where(reached, each_state, jnp.argmax(chances > 0, axis=0)).max(axis=0)
+        chance = jnp.take_along_axis(chances, drawn[None], axis=0)[0]
+        return drawn, jnp.where(ends[-1] > 0, jnp.log(ends[-1] / chance), -np.inf)
+
+    def draw_layer(carry: tuple[Array, Array], layer: Array) -> tuple[tuple[Array, Array], None]:
+        steps, is_real = jnp.maximum(layer, 0), layer != NO_STEP
+        drawn, logs = jax.vmap(draw_variable, (0, None))(steps, carry[0])
+        states = set_rows(carry[0], take(buckets.variable, steps), drawn, is_real)
+        return (states, carry[1] + jnp.where(is_real[:, None], logs, 0).sum(axis=0)), None
+
+    (states, log_weights), _ = lax.scan(
+        draw_layer, (states, jnp.zeros(chunk, dtype)), buckets.layers
+    )
+    variables = buckets.variable[: len(states)]
+    places = buckets.first_position[: len(variables), None] + take(states, variables)
+    positions = buckets.positions.at[places].get(mode="clip")
+    is_real = np.arange(len(variables)) < buckets.count
+    return set_rows(states, variables, positions, is_real), log_weights

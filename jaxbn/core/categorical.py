@@ -41,17 +41,31 @@ def thresholds(rows: Array) -> Array:
     return (ends - np.uint32(1)).view(np.int32)
 
 
-def search(flat_thresholds: Array, row_starts: Array, size: Array, uniforms: Array) -> Array:
-    """The state that each uniform integer draws from its row, in ceil(log2 size) look-ups."""
+def search(
+    flat_thresholds: Array,
+    row_starts: Array,
+    size: Array,
+    uniforms: Array,
+    most_states: int | None = None,
+) -> Array:
+    """The state that each uniform integer draws from its row, in ceil(log2 size) look-ups.
+
+    With `most_states`, there is no loop: every row takes as many look-ups as the longest could.
+    """
 
     def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         remaining, low = carry
         half = remaining // 2
-        is_above = uniforms.reshape(low.shape) > take(flat_thresholds, low + (half - 1))
-        return remaining - half, low + jnp.where(is_above, half, 0)
+        cuts = take(flat_thresholds, low + jnp.maximum(half - 1, 0))
+        return remaining - half, low + jnp.where(uniforms.reshape(low.shape) > cuts, half, 0)
 
-    _, found = lax.while_loop(lambda carry: carry[0] > 1, halve, (size, row_starts))
-    return found - row_starts
+    carry = size, row_starts
+    if most_states is None:
+        carry = lax.while_loop(lambda carry: carry[0] > 1, halve, carry)
+    else:
+        for _ in range((most_states - 1).bit_length()):
+            carry = halve(carry)
+    return carry[1] - row_starts
 
 
 def draw_state(key: Key, probs: Array, row: Array = ()) -> Array:

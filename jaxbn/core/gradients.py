@@ -23,7 +23,8 @@ def gradient_only(values: Array) -> Array:
 
     Added to a log weight, the log probability of a draw makes up for autodiff not seeing the draw.
     """
-    return jnp.zeros_like(values)
+    # XLA drops the select. Without it, `vmap` would batch the derivative and not the zeros.
+    return jax.lax.select(False, values, jnp.zeros_like(values))
 
 
 @gradient_only.defjvp

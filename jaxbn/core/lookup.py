@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 
 from jaxbn.core.arrays import Array, namespace, take
+from jaxbn.core.schedule import on_accelerator
 
 Scope: TypeAlias = tuple[int, ...]  # the variable on each axis of a table
 
@@ -49,7 +50,12 @@ def entry_indices(where: Addresses, table: Array, states: Array) -> Array:
         return index + take(states, take(variable, axis)).astype(jnp.int32) * take(stride, axis)
 
     start = jnp.full(states.shape[1], take(where.offset, table))
-    return lax.fori_loop(jnp.int32(0), take(where.arity, table), add_axis, start)
+    if not on_accelerator():
+        return lax.fori_loop(jnp.int32(0), take(where.arity, table), add_axis, start)
+    stride = jnp.where(np.arange(len(stride)) < take(where.arity, table), stride, 0)
+    return start + sum(
+        take(states, variable[axis]).astype(jnp.int32) * stride[axis] for axis in range(len(stride))
+    )
 
 
 class RowGroups(NamedTuple):

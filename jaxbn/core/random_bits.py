@@ -1,9 +1,11 @@
-"""Counter-based random bits: a draw's bits depend on the key, a stream and the draw's index.
+"""Counter-based random bits: a draw's bits depend on the key, the variable and the draw's index.
 
 The generator is JAX's own, Threefry-2x32 with 20 rounds (Salmon et al., 2011). It is spelt out in
 array operations because XLA then fuses it into one vectorised loop, where `jax.random.bits`
 becomes a loop over rounds that goes through memory.
 """
+
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -35,12 +37,17 @@ def checked_key(key: object) -> Key:
     )
 
 
-def seed_words(key: Key, row: Array) -> Array:
+def stream_key(key: Key, stream: Array) -> Key:
+    """The key of one row of a batch. `stream` is a short vector, by default the row's number."""
+    return functools.reduce(jax.random.fold_in, stream, key)
+
+
+def seed_words(key: Key, stream: Array = (0,)) -> Array:
     """The two words that seed one row of a batch.
 
     They are drawn from `key`, so that our counters never meet those of the user's own `split`.
     """
-    return jax.random.bits(jax.random.fold_in(key, row), (2,), jnp.uint32)
+    return jax.random.bits(stream_key(key, stream), (2,), jnp.uint32)
 
 
 def threefry(seed: Array, left: Array, right: Array) -> tuple[Array, Array]:
@@ -56,14 +63,20 @@ def threefry(seed: Array, left: Array, right: Array) -> tuple[Array, Array]:
     return left, right
 
 
-def uniform_integers(seed: Array, stream: Array, first: Array, count: int) -> Array:
+def uniform_integers(seed: Array, variable: Array, first: Array, count: int) -> Array:
     """int32 values in [0, 2^31) for `count` draws from index `first`. Both must be even.
 
     Draws 2i and 2i + 1 take the two words of block i, so the shape is [count / 2, 2]. Flatten it
     inside the loop that uses it: a reshape fused with the rounds stops XLA from vectorising them.
+    `first` may also list every draw's index, at twice the cost.
     """
-    blocks = jnp.asarray(first // 2, jnp.uint32) + lax.iota(jnp.uint32, count // 2)
-    even, odd = threefry(seed, blocks, jnp.asarray(stream, jnp.uint32))
-    # A select, where `stack` would make XLA run the rounds once for each word.
-    words = jnp.where(np.array([True, False]), even[:, None], odd[:, None])
+    variable = jnp.asarray(variable, jnp.uint32)
+    if np.ndim(first):
+        even, odd = threefry(seed, (first // 2).astype(jnp.uint32), variable)
+        words = jnp.where(first % 2 == 0, even, odd).reshape(-1, 2)
+    else:
+        blocks = jnp.asarray(first // 2, jnp.uint32) + lax.iota(jnp.uint32, count // 2)
+        even, odd = threefry(seed, blocks, variable)
+        # A select, where `stack` would make XLA run the rounds once for each word.
+        words = jnp.where(np.array([True, False]), even[:, None], odd[:, None])
     return (words >> np.uint32(32 - UNIFORM_BITS)).astype(jnp.int32)

@@ -13,10 +13,14 @@ TAIL_SIZE = 256
 _LANES = 4096
 
 
+def num_lanes(count: int) -> int:
+    return max(min(count, _LANES), TAIL_SIZE)
+
+
 def lane_maxima(log_weights: Array) -> Array:
     """For the last axis, the largest value in each lane. Later draws join by `maximum`."""
     *batch, count = log_weights.shape
-    lanes = max(min(count, _LANES), TAIL_SIZE)
+    lanes = num_lanes(count)
     padded = jnp.pad(
         log_weights, [*[(0, 0)] * len(batch), (0, -count % lanes)], constant_values=-np.inf
     )

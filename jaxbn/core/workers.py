@@ -1,4 +1,4 @@
-"""Running independent pieces of compiled work on every CPU core.
+"""Running independent pieces of compiled work on every CPU core, or on a mesh of devices.
 
 XLA spreads a single array operation over cores, which pays badly for loops of small operations.
 Whole pieces on separate threads scale far better, since compiled code releases the GIL.
@@ -7,6 +7,7 @@ Whole pieces on separate threads scale far better, since compiled code releases 
 import collections
 import functools
 import itertools
+import operator
 import os
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -14,6 +15,11 @@ from typing import Any, TypeVar
 
 import jax
 import jaxlib
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxbn.core.arrays import to_device, to_host
+from jaxbn.core.devices import copied_to, gathered, one_each
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -44,8 +50,10 @@ def splits_evenly(length: int) -> bool:
 
 
 def num_workers() -> int:
-    if jax.default_backend() != "cpu":
-        return 1
+    return num_cores() if jax.default_backend() == "cpu" else 1
+
+
+def num_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -72,3 +80,63 @@ def in_parallel(
             )
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+class Workers:
+    """`work(piece, *shared, **static)` for many pieces of one shape, compiled on construction.
+
+    Threads take the pieces, or with a mesh its devices do, in rounds of one each. The `idle` piece
+    is one that costs little.
+    """
+
+    def __init__(
+        self,
+        work: Callable[..., Any],
+        shared: tuple[Any, ...],
+        mesh: Mesh | None,
+        idle: Any,
+        *,
+        guard_reductions: bool = False,
+        **static: Any,
+    ) -> None:
+        self._mesh, self._idle = mesh, idle
+        self._shared = to_device(shared) if mesh is None else copied_to(mesh, shared)
+        compiled = outermost_jit(_run, "work", "mesh", "static", guard_reductions=guard_reductions)
+        self._run = functools.partial(compiled, work=work, mesh=mesh, static=tuple(static.items()))
+        jax.block_until_ready(self._start([idle]))
+
+    def rounds(self, pieces: Iterable[Any]) -> Generator[list[Any], None, None]:
+        """The results on the host, in order, and in the groups in which they arrive."""
+        if self._mesh is None:
+            yield from in_parallel(lambda piece: [to_host(self._start([piece]))], pieces)
+            return
+        waiting, running = iter(pieces), collections.deque[tuple[int, Any]]()
+        while True:
+            # A round ahead, so that the devices work while the host merges.
+            while len(running) < 2 and (group := list(itertools.islice(waiting, self._mesh.size))):
+                running.append((len(group), self._start(group)))
+            if not running:
+                return
+            count, stacked = to_host(running.popleft())
+            yield [jax.tree.map(operator.itemgetter(row), stacked) for row in range(count)]
+
+    def _start(self, group: list[Any]) -> Any:
+        if self._mesh is None:
+            return self._run(group[0], self._shared)
+        group = [*group, *[self._idle] * (self._mesh.size - len(group))]
+        return self._run(jax.tree.map(lambda *leaves: np.stack(leaves), *group), self._shared)
+
+
+def _run(
+    pieces: Any,
+    shared: tuple[Any, ...],
+    work: Callable[..., Any],
+    mesh: Mesh | None,
+    static: tuple[tuple[str, Any], ...],
+) -> Any:
+    bound = functools.partial(work, **dict(static))
+    if mesh is None:
+        return bound(pieces, *shared)
+    results = one_each(mesh, bound, pieces, *shared)
+    # One process can read all of its devices, which then need not wait for each other.
+    return gathered(mesh, results) if mesh.is_multi_process else results

@@ -13,15 +13,23 @@ from jax import lax
 
 from jaxbn.core.arrays import Array, Key, is_traced, take
 from jaxbn.core.categorical import search, thresholds
+from jaxbn.core.compiling import jit_arrays
 from jaxbn.core.errors import JaxbnError, whole_number
 from jaxbn.core.gradients import refusing_gradients
-from jaxbn.core.parameters import jit_arrays
 from jaxbn.core.particle_keys import for_each_particle
 from jaxbn.core.random_bits import checked_key, seed_words, uniform_integers
-from jaxbn.densities.envelopes import LogDensity, Rejected, accepted_samples, rounding, trimmed
-from jaxbn.sampling.keep import Accepted, with_accepted
+from jaxbn.core.schedule import on_accelerator
+from jaxbn.densities.envelopes import LogDensity, accepted_samples, rounding
 from jaxbn.sampling.kernel import MAX_SAMPLES
-from jaxbn.sampling.samplers import rejection_limits
+from jaxbn.sampling.rejection import (
+    Accepted,
+    Limits,
+    Tried,
+    is_unfinished,
+    none_accepted,
+    rejection_limits,
+    with_accepted,
+)
 from jaxbn.sampling.samples import Samples
 
 _MOST_TANGENTS, _ADDED_AT_ONCE = 64, 4
@@ -70,7 +78,7 @@ def adaptive_rejection_sample(
         lower * 1.0,
         upper * 1.0,
         count,
-        rejection_limits(count, max_tries)[0],
+        rejection_limits(count, max_tries),
     )
     fault = "The density is not log-concave, or not finite and integrable between lower and upper."
     return accepted_samples(result, log_density, log_envelope, (), fault)
@@ -146,9 +154,15 @@ def _tries(key: Key, envelope: _Envelope, count: int) -> tuple[Array, Array, Arr
     piece_key, key = jax.random.split(key)
     cuts, uniforms = (
         thresholds(jax.nn.softmax(envelope.log_masses)),
-        uniform_integers(seed_words(piece_key, 0), 0, 0, count),
+        uniform_integers(seed_words(piece_key), 0, 0, count),
     )
-    piece = search(cuts, jnp.zeros(count, jnp.int32), jnp.int32(len(cuts)), uniforms)
+    piece = search(
+        cuts,
+        jnp.zeros(count, jnp.int32),
+        jnp.int32(len(cuts)),
+        uniforms,
+        len(cuts) if on_accelerator() else None,
+    )
     place, chance = (
         for_each_particle(jax.random.uniform, its, count) for its in jax.random.split(key)
     )
@@ -169,56 +183,47 @@ def _tries(key: Key, envelope: _Envelope, count: int) -> tuple[Array, Array, Arr
     return draws, height + slope * (draws - point), chance
 
 
+class _Progress(NamedTuple):
+    accepted: Accepted
+    points: Array
+    points_used: Array
+    log_total: Array  # over accepted draws, of the integral of the envelope that each came from
+
+
 @jit_arrays
 def _sample(
-    key: Key, log_density: LogDensity, lower: Array, upper: Array, count: int, max_tries: Array
-) -> tuple[Rejected, Array]:
-    lower, upper, block = (
-        jnp.asarray(lower, float),
-        jnp.asarray(upper, float),
-        min(_BLOCK, 2 * count + 62),
-    )
+    key: Key, log_density: LogDensity, lower: Array, upper: Array, count: int, limits: Limits
+) -> tuple[Accepted, Array]:
+    lower, upper = jnp.asarray(lower, float), jnp.asarray(upper, float)
+    block = min(_BLOCK, 2 * count + 62)
 
-    def add_block(
-        carry: tuple[Rejected, Array, Array, Array],
-    ) -> tuple[Rejected, Array, Array, Array]:
-        result, points, used, log_total = carry
+    def add_block(so_far: _Progress) -> _Progress:
+        before, points, used, log_total = so_far
         envelope, is_sound = _envelope(log_density, points, lower, upper)
-        draws, ceiling, chance = _tries(
-            jax.random.fold_in(key, result.accepted.tries), envelope, block
-        )
+        draws, ceiling, chance = _tries(jax.random.fold_in(key, before.tries), envelope, block)
         gaps = jax.vmap(log_density)(draws) - ceiling
-        accepted = with_accepted(result.accepted, draws[None], jnp.log(chance) < gaps, max_tries)
-        # The envelope changes, so each accepted draw counts with its own envelope's integral.
-        gained = jnp.log((accepted.filled - result.accepted.filled) * 1.0) + jax.nn.logsumexp(
-            envelope.log_masses
-        )
-        groups = jnp.where(jnp.isfinite(gaps), gaps, 0)[
-            : block // _ADDED_AT_ONCE * _ADDED_AT_ONCE
-        ].reshape(_ADDED_AT_ONCE, -1)
+        is_sound &= (gaps <= rounding(ceiling) + rounding(jnp.abs(envelope.heights).max())).all()
+        after = with_accepted(before, Tried(draws[None], jnp.log(chance) < gaps, is_sound), limits)
+        gained = jnp.log((after.filled - before.filled) * 1.0)
+        log_total = jnp.logaddexp(log_total, gained + jax.nn.logsumexp(envelope.log_masses))
+        finite_gaps = jnp.where(jnp.isfinite(gaps), gaps, 0)
+        groups = finite_gaps[: block - block % _ADDED_AT_ONCE].reshape(_ADDED_AT_ONCE, -1)
         worst = draws[jnp.argmin(groups, axis=1) + np.arange(_ADDED_AT_ONCE) * groups.shape[1]]
         worst = jnp.where(groups.min(axis=1) < 0, worst, points[0])
         points = points.at[used + np.arange(_ADDED_AT_ONCE)].set(worst, mode="drop")
-        is_sound &= (gaps <= rounding(ceiling) + rounding(jnp.abs(envelope.heights).max())).all()
-        return (
-            Rejected(accepted, is_sound),
-            points,
-            jnp.minimum(used + _ADDED_AT_ONCE, _MOST_TANGENTS),
-            jnp.logaddexp(log_total, gained),
+        return _Progress(
+            after, points, jnp.minimum(used + _ADDED_AT_ONCE, _MOST_TANGENTS), log_total
         )
 
-    def is_unfinished(carry: tuple[Rejected, Array, Array, Array]) -> Array:
-        (_, filled, tries), is_sound = carry[0]
-        return is_sound & (filled < count) & (tries < max_tries)
-
     first = _first_points(log_density, lower, upper)
-    start = Rejected(
-        Accepted(jnp.zeros((1, count + block)), jnp.int32(0), jnp.int32(0)), jnp.bool_(True)
+    start = _Progress(
+        none_accepted(1, count + block, first.dtype),
+        jnp.pad(first, (0, _MOST_TANGENTS - len(first)), mode="edge"),
+        jnp.int32(len(first)),
+        jnp.asarray(-np.inf, float),
     )
-    points = jnp.pad(first, (0, _MOST_TANGENTS - len(first)), mode="edge")
-    result, _, _, log_total = lax.while_loop(
-        is_unfinished,
-        add_block,
-        (start, points, jnp.int32(len(first)), jnp.asarray(-np.inf, float)),
+    accepted, _, _, log_total = lax.while_loop(
+        lambda so_far: is_unfinished(so_far.accepted, count, limits), add_block, start
     )
-    return trimmed(result, count), log_total - jnp.log(result.accepted.filled * 1.0)
+    log_envelope = log_total - jnp.log(accepted.filled * 1.0)
+    return accepted._replace(states=accepted.states[:, :count]), log_envelope

@@ -6,28 +6,38 @@ Distrax distribution. `log_density(x)` is written for one draw too, and need not
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import Mesh
 
 from jaxbn.core import tail
 from jaxbn.core.arrays import Array, Key, float_dtype, is_eager, is_traced
+from jaxbn.core.compiling import jit_arrays
+from jaxbn.core.devices import checked_mesh, gathered, split_draws
 from jaxbn.core.distributions import draw_from_distribution
 from jaxbn.core.errors import JaxbnError, whole_number
 from jaxbn.core.gradients import gradient_only, held_constant
-from jaxbn.core.parameters import jit_arrays
 from jaxbn.core.particle_keys import for_each_particle
 from jaxbn.core.random_bits import checked_key
 from jaxbn.core.status import Status
 from jaxbn.core.weights import summarise
 from jaxbn.model.domain import CONTINUOUS, Domain
-from jaxbn.sampling.keep import Accepted, with_accepted
 from jaxbn.sampling.kernel import MAX_SAMPLES
+from jaxbn.sampling.rejection import (
+    Accepted,
+    Limits,
+    Tried,
+    first_accepted,
+    rejection_figures,
+    rejection_limits,
+    shortfall,
+    with_scores,
+)
 from jaxbn.sampling.reporting import report
-from jaxbn.sampling.samplers import rejection_figures, rejection_limits, shortfall, with_scores
 from jaxbn.sampling.samples import Samples
 
 LogDensity = Callable[[Array], Array]
@@ -36,13 +46,8 @@ _DOMAIN = Domain({"x": CONTINUOUS})
 _NUMBERS_AT_ONCE = 2**15
 
 
-class Rejected(NamedTuple):
-    accepted: Accepted
-    is_sound: Array  # whether the envelope held at every try
-
-
 def weighted_draws(
-    key: Key, log_density: LogDensity, proposal: Any, count: int
+    key: Key, log_density: LogDensity, proposal: Any, count: int, first: Array = 0
 ) -> tuple[Array, Array, Array]:
     """Draws held constant, their log densities, and their log probabilities under the proposal."""
     if (
@@ -54,7 +59,9 @@ def weighted_draws(
             "Expected a function for the log density, then a proposal with sample and log_prob."
         )
     draws = lax.stop_gradient(
-        for_each_particle(lambda key: draw_from_distribution(proposal, key), key, count)
+        for_each_particle(
+            lambda key: draw_from_distribution(proposal, key), key, count, first=first
+        )
     )
     logs = jax.vmap(log_density)(draws)
     if logs.shape != (count,):
@@ -65,20 +72,19 @@ def weighted_draws(
 
 
 def importance_sample_density(
-    key: Key, log_density: LogDensity, proposal: Any, *, num_samples: int
+    key: Key, log_density: LogDensity, proposal: Any, *, num_samples: int, mesh: Mesh | None = None
 ) -> Samples:
-    """Draws `"x"` from the proposal, weighted by p / q. `log_evidence` estimates the log integral
-    of p.
+    """Draws `"x"` from the proposal, weighted by p / q. `log_evidence` is for the integral of p.
 
     The proposal must be able to draw all that p allows. Gradients in p's parameters are consistent.
     """
     count = whole_number("num_samples", num_samples, most=MAX_SAMPLES)
     draws, log_weights, summary, status = _importance(
-        checked_key(key), log_density, held_constant(proposal), count
+        checked_key(key), log_density, held_constant(proposal), count, checked_mesh(mesh)
     )
     if is_eager(log_weights):
         report(status, summary.ess, count)
-    states, shape = draws.reshape(count, -1).T, draws.shape[1:]
+    states, shape = draws.reshape(-1, count), draws.shape[:-1]
     return Samples(
         log_weights,
         summary.log_mean,
@@ -94,11 +100,19 @@ def importance_sample_density(
 
 
 @jit_arrays
-def _importance(key: Key, log_density: LogDensity, proposal: Any, count: int) -> tuple[Any, ...]:
-    draws, logs, log_proposals = weighted_draws(key, log_density, proposal, count)
-    log_weights = logs - lax.stop_gradient(log_proposals)
+def _importance(
+    key: Key, log_density: LogDensity, proposal: Any, count: int, mesh: Mesh | None
+) -> tuple[Any, ...]:
+    def own_run(
+        first: Array, count: int, key: Key, log_density: LogDensity, proposal: Any
+    ) -> tuple[Array, Array]:
+        draws, logs, log_proposals = weighted_draws(key, log_density, proposal, count, first)
+        return jnp.moveaxis(draws, 0, -1), logs - lax.stop_gradient(log_proposals)
+
+    draws, log_weights = split_draws(mesh, own_run, count, key, log_density, proposal)
     summary = summarise(log_weights)[0]
-    return draws, log_weights, summary, summary.status(tail.largest(tail.lane_maxima(log_weights)))
+    status = summary.status(tail.largest(tail.lane_maxima(log_weights)))
+    return draws, log_weights, *gathered(mesh, (summary, status))
 
 
 def rejection_sample_density(
@@ -109,6 +123,7 @@ def rejection_sample_density(
     log_bound: float,
     num_samples: int,
     max_tries: int | None = None,
+    mesh: Mesh | None = None,
 ) -> Samples:
     """Exact draws `"x"` from p, given an envelope p <= exp(`log_bound`) q.
 
@@ -121,7 +136,14 @@ def rejection_sample_density(
         lambda key: weighted_draws(key, log_density, proposal, 1)[0], checked_key(key)
     ).shape[1:]
     result = _reject(
-        checked_key(key), log_density, proposal, log_bound * 1.0, count, math.prod(shape), *limits
+        checked_key(key),
+        log_density,
+        proposal,
+        log_bound * 1.0,
+        count,
+        math.prod(shape),
+        limits,
+        checked_mesh(mesh),
     )
     fault = (
         "The envelope is broken: a try had p above exp(log_bound) q, or was NaN. Raise "
@@ -138,35 +160,22 @@ def _reject(
     log_bound: Array,
     count: int,
     size: int,
-    max_tries: Array,
-    patience: Array,
-) -> Rejected:
+    limits: Limits,
+    mesh: Mesh | None,
+) -> Accepted:
     block = max(_NUMBERS_AT_ONCE // size, 64)
 
-    def add_block(result: Rejected) -> Rejected:
-        draw_key, accept_key = jax.random.split(jax.random.fold_in(key, result.accepted.tries))
+    def try_block(
+        first: Array, key: Key, log_density: LogDensity, proposal: Any, log_bound: Array
+    ) -> Tried:
+        draw_key, accept_key = jax.random.split(jax.random.fold_in(key, first))
         draws, logs, log_proposals = weighted_draws(draw_key, log_density, proposal, block)
         envelope = log_bound + log_proposals
-        is_kept = (
-            jnp.log(for_each_particle(jax.random.uniform, accept_key, block)) < logs - envelope
-        )
-        accepted = with_accepted(result.accepted, draws.reshape(block, -1).T, is_kept, max_tries)
-        return Rejected(accepted, (logs <= envelope + rounding(envelope)).all())
+        uniforms = for_each_particle(jax.random.uniform, accept_key, block)
+        holds = (logs <= envelope + rounding(envelope)).all()
+        return Tried(draws.reshape(block, -1).T, jnp.log(uniforms) < logs - envelope, holds)
 
-    def is_unfinished(result: Rejected) -> Array:
-        _, filled, tries = result.accepted
-        return (
-            result.is_sound
-            & (filled < count)
-            & (tries < jnp.where(filled > 0, max_tries, patience))
-        )
-
-    dtype = jax.eval_shape(lambda: draw_from_distribution(proposal, key)).dtype
-    start = Rejected(
-        Accepted(jnp.zeros((size, count + block), dtype), jnp.int32(0), jnp.int32(0)),
-        jnp.bool_(True),
-    )
-    return trimmed(lax.while_loop(is_unfinished, add_block, start), count)
+    return first_accepted(try_block, count, limits, mesh, key, log_density, proposal, log_bound)
 
 
 def rounding(logs: Array) -> Array:
@@ -174,30 +183,21 @@ def rounding(logs: Array) -> Array:
     return 64 * np.finfo(float_dtype()).eps * (1 + jnp.abs(logs))
 
 
-def trimmed(result: Rejected, count: int) -> Rejected:
-    return result._replace(
-        accepted=result.accepted._replace(states=result.accepted.states[:, :count])
-    )
-
-
 def accepted_samples(
-    result: Rejected,
+    accepted: Accepted,
     log_density: LogDensity,
     log_envelope: Array,
     shape: tuple[int, ...],
     fault: str,
 ) -> Samples:
     """`log_envelope` is the log of the envelope's integral."""
-    result, log_envelope = held_constant((result, log_envelope))
-    accepted = result.accepted
-    log_weights, log_evidence, stderr, rate, status = rejection_figures(
-        accepted, log_envelope, result.is_sound
-    )
+    accepted, log_envelope = held_constant((accepted, log_envelope))
+    log_weights, log_evidence, stderr, rate, status = rejection_figures(accepted, log_envelope)
     first = accepted.states[:, 0].reshape(shape)
     if is_traced(log_density(first)):  # so that the draws carry the density's gradient
         scores = gradient_only(jax.vmap(log_density)(accepted.states.T.reshape(-1, *shape)))
         log_weights, log_evidence = with_scores(log_weights, log_evidence, scores)
-    if is_eager(result):
+    if is_eager(accepted):
         if status == Status.INVALID_INPUT:
             raise JaxbnError(fault)
         report(

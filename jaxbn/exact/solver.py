@@ -1,5 +1,6 @@
 """A problem, its targets and a plan, ready to answer one case or many."""
 
+import copy
 import functools
 import math
 import operator
@@ -54,6 +55,16 @@ class Solver:
     def block_size(self) -> int:
         """How many cases to solve at once, for speed in bounded memory."""
         return min(max(_ENTRIES_PER_BLOCK // max(self.plan.total, 1), 1), _MOST_CASES_PER_BLOCK)
+
+    @property
+    def tables(self) -> list[Array]:
+        return [factor.values for factor in self._problem.factors]
+
+    def with_tables(self, tables: Sequence[Array]) -> "Solver":
+        """The same plan, on `tables` as they arrive inside a transformation."""
+        other, factors = copy.copy(self), map(Factor, self._problem.scopes, tables)
+        other._problem = self._problem._replace(factors=list(factors))
+        return other
 
     def solve(
         self, states: Mapping[int, Array], weights: Mapping[int, Array]

@@ -1,62 +1,26 @@
 """The public particle filters: a whole series under one scan, or one step at a time."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax.sharding import Mesh
 
 from jaxbn.core.arrays import Array, Key, is_traced
+from jaxbn.core.devices import checked_mesh
 from jaxbn.core.errors import JaxbnError, check_choice, quoted, whole_number
-from jaxbn.core.parameters import jit_arrays
 from jaxbn.core.random_bits import checked_key
 from jaxbn.core.resampling import SCHEMES
-from jaxbn.core.status import Status
-from jaxbn.filtering.dynamics import GRADIENTS, Dynamics, PerParticle
+from jaxbn.filtering.dynamics import GRADIENTS
 from jaxbn.filtering.linear import SwitchingLinearGaussian
-from jaxbn.filtering.result import FilterResult, History, reported, result_of
+from jaxbn.filtering.result import FilterResult, reported
+from jaxbn.filtering.scan import Filter, run_first_step, run_next_step, run_series
 from jaxbn.filtering.series import as_arrays, num_steps_of
-from jaxbn.filtering.slices import slice_particles
-from jaxbn.filtering.step import FilterState, Settings, StepReport, blanked, first_step, next_step
-from jaxbn.filtering.switching import REGIME_PROPOSALS, KalmanParticles
-from jaxbn.model.base import structure_of
+from jaxbn.filtering.step import FilterState, Settings
+from jaxbn.filtering.switching import REGIME_PROPOSALS
 from jaxbn.model.dynamic import DynamicNetwork
 
 MAX_PARTICLES = 2**28
-
-_PARTICLES_AT_ONCE = 4096  # a batch of small filters is vectorised up to this many
-
-
-class _Filter(NamedTuple):
-    model: Any
-    proposal: Any
-    gradient: str
-    settings: Settings
-
-    def dynamics(self, observation: Any) -> Dynamics:
-        if isinstance(self.model, DynamicNetwork):
-            return slice_particles(self.model, observation.likelihoods)
-        if isinstance(self.proposal, str):
-            return KalmanParticles(self.model, self.proposal)
-        return PerParticle(self.model, self.proposal, self.gradient)
-
-    def first_step(
-        self, key: Key, dynamics: Dynamics, count: int, observation: Any, inputs: Any
-    ) -> tuple[FilterState, StepReport]:
-        valid = self.model._is_valid() if hasattr(self.model, "_is_valid") else True
-        return first_step(key, dynamics, self.settings, count, valid, observation, inputs)
-
-    def result(
-        self, state: FilterState, reports: StepReport, history: History | None = None
-    ) -> FilterResult:
-        domain = (
-            structure_of(self.model.initial).domain
-            if isinstance(self.model, DynamicNetwork)
-            else None
-        )
-        return result_of(state, reports, domain, history)
 
 
 def particle_filter(
@@ -74,6 +38,7 @@ def particle_filter(
     summary: Callable[..., Any] | None = None,
     keep_history: bool = False,
     gradient: str = "auto",
+    mesh: Mesh | None = None,
 ) -> FilterResult:
     """Filter a series. Memory is O(particles) unless the history is kept.
 
@@ -98,6 +63,7 @@ def particle_filter(
         keep_history: keep every step's particles, for `smooth`.
         gradient: how `jax.grad` passes through draws. "pathwise" differentiates them, and "score"
             uses their log densities. "auto" is "pathwise" unless the model has jumps.
+        mesh: devices to split a batch's series across.
     """
     filter_ = _checked(model, proposal, look_ahead, resampling, ess_threshold, summary, gradient)
     observations, inputs = _data(model, observations, inputs, one_step=False)
@@ -107,6 +73,8 @@ def particle_filter(
             raise JaxbnError(
                 f"lengths must be a whole number or a vector of them, not {quoted(lengths)}."
             )
+    if mesh is not None and np.ndim(lengths) == 0:
+        raise JaxbnError("A mesh splits a batch of series, not one. Give a vector of lengths.")
     num_steps = num_steps_of(observations, inputs, np.shape(lengths))
     if (
         lengths is not None
@@ -116,7 +84,7 @@ def particle_filter(
         raise JaxbnError(f"lengths must be from 1 to the {num_steps} steps given.")
     count = whole_number("num_particles", num_particles, most=MAX_PARTICLES)
     return reported(
-        _run(
+        run_series(
             checked_key(key),
             filter_,
             count,
@@ -124,7 +92,8 @@ def particle_filter(
             observations,
             inputs,
             lengths,
-            loop_length=count,
+            checked_mesh(mesh),
+            loop_length=count if mesh is None else 1,
         )
     )
 
@@ -168,7 +137,9 @@ def filter_init(
     filter_ = _checked(model, proposal, None, "systematic", 0.5, summary, gradient)
     count = whole_number("num_particles", num_particles, most=MAX_PARTICLES)
     result = reported(
-        _init(checked_key(key), filter_, count, *_data(model, observation, inputs, one_step=True))
+        run_first_step(
+            checked_key(key), filter_, count, *_data(model, observation, inputs, one_step=True)
+        )
     )
     assert result.state is not None
     return result.state, result
@@ -197,7 +168,7 @@ def filter_step(
             f"Expected the state from filter_init or filter_step, not {quoted(state)}."
         )
     filter_ = _checked(model, proposal, look_ahead, resampling, ess_threshold, summary, gradient)
-    result = _step(
+    result = run_next_step(
         checked_key(key), filter_, state, *_data(model, observation, inputs, one_step=True)
     )
     return result.state, reported(result, since_step=state.num_steps)
@@ -211,7 +182,7 @@ def _checked(
     ess_threshold: Array,
     summary: Any,
     gradient: str,
-) -> _Filter:
+) -> Filter:
     check_choice("resampling scheme", resampling, SCHEMES)
     check_choice("gradient", gradient, GRADIENTS)
     if not is_traced(ess_threshold):
@@ -226,7 +197,7 @@ def _checked(
             raise JaxbnError(f"Expected a jaxbn.SwitchingLinearGaussian, not {quoted(model)}.")
     if isinstance(model, DynamicNetwork) and (proposal is not None or look_ahead is not None):
         raise JaxbnError("A dynamic network is filtered with no proposal and no look_ahead.")
-    return _Filter(
+    return Filter(
         model, proposal, gradient, Settings(resampling, ess_threshold, look_ahead, summary)
     )
 
@@ -246,98 +217,3 @@ def _data(model: Any, observations: Any, inputs: Any, *, one_step: bool) -> tupl
             "Expected evidence for one step." if one_step else "Expected a series of evidence."
         )
     return evidence, None
-
-
-@jit_arrays
-def _init(key: Key, filter_: _Filter, count: int, observation: Any, inputs: Any) -> FilterResult:
-    return filter_.result(
-        *filter_.first_step(key, filter_.dynamics(observation), count, observation, inputs)
-    )
-
-
-@jit_arrays
-def _step(
-    key: Key, filter_: _Filter, state: FilterState, observation: Any, inputs: Any
-) -> FilterResult:
-    return filter_.result(
-        *next_step(
-            key, filter_.dynamics(observation), filter_.settings, state, observation, inputs
-        )[:2]
-    )
-
-
-@jit_arrays
-def _run(
-    key: Key,
-    filter_: _Filter,
-    count: int,
-    keep_history: bool,
-    observations: Any,
-    inputs: Any,
-    lengths: Array,
-) -> FilterResult:
-    dynamics = filter_.dynamics(observations)
-
-    def one_series(key: Key, observations: Any, inputs: Any, length: Array) -> FilterResult:
-        def kept(state: FilterState, ancestors: Array) -> Any:
-            return (state.particles, state.log_weights, ancestors) if keep_history else None
-
-        def step(state: FilterState, data: tuple[Array, Any, Any]) -> tuple[FilterState, Any]:
-            new, report, ancestors = next_step(
-                jax.random.fold_in(key, data[0]), dynamics, filter_.settings, state, *data[1:]
-            )
-            if length is not None:
-                is_on = data[0] < length
-                new, ancestors = jax.tree.map(
-                    lambda a, b: jnp.where(is_on, a, b), (new, ancestors), (state, itself)
-                )
-                report = blanked(report, is_on)._replace(
-                    increment=jnp.where(is_on, report.increment, 0),
-                    resampled=is_on & report.resampled,
-                )
-            return new, (report, kept(new, ancestors))
-
-        num_steps, itself = num_steps_of(observations, inputs), lax.iota(jnp.int32, count)
-        data = jnp.arange(num_steps), observations, inputs
-        if length is not None:  # padding may be anything, even NaN, and must not reach a gradient
-            data = (
-                data[0],
-                *jax.tree.map(
-                    lambda leaf: leaf[jnp.minimum(jnp.arange(num_steps), length - 1)], data[1:]
-                ),
-            )
-        state, report = filter_.first_step(
-            jax.random.fold_in(key, 0),
-            dynamics,
-            count,
-            *jax.tree.map(lambda leaf: leaf[0], data[1:]),
-        )
-        last, later = lax.scan(step, state, jax.tree.map(lambda leaf: leaf[1:], data))
-        reports, history = jax.tree.map(
-            lambda first, rest: jnp.concatenate([first[None], rest]),
-            (report, kept(state, itself)),
-            later,
-        )
-        # Summed again as a tree, since a running float32 total drifts over a long series.
-        last = last._replace(log_likelihood=reports.increment.sum())
-        if length is not None:
-            is_valid = (length >= 1) & (length <= num_steps)
-            last = last._replace(
-                log_likelihood=jnp.where(is_valid, last.log_likelihood, np.nan),
-                status=jnp.where(is_valid, last.status, Status.INVALID_INPUT.value),
-            )
-        return filter_.result(
-            last, reports, history and History(history[0], history[1], history[2], inputs)
-        )
-
-    if lengths is None or lengths.ndim == 0:
-        return one_series(key, observations, inputs, lengths)
-    keys, together = (
-        jax.random.split(key, len(lengths)),
-        min(_PARTICLES_AT_ONCE // count, len(lengths)),
-    )
-    return lax.map(
-        lambda row: one_series(*row),
-        (keys, observations, inputs, lengths),
-        batch_size=together if together > 1 else None,
-    )

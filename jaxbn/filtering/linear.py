@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxbn.core.arrays import Array, Key, over_cases, safe_log
 from jaxbn.core.categorical import draw_state
 from jaxbn.core.errors import JaxbnError
-from jaxbn.core.parameters import pytree_of_fields
+from jaxbn.core.pytrees import pytree_of_fields
 from jaxbn.exact.kalman import Gaussian, GaussianMap, cov_root, log_density
 from jaxbn.filtering.checks import Checker, rows_are_valid
 

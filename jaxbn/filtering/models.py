@@ -10,7 +10,7 @@ from jax.scipy.stats import norm
 from jaxbn.core.arrays import Array, Key, is_traced, safe_log
 from jaxbn.core.categorical import draw_state
 from jaxbn.core.errors import JaxbnError
-from jaxbn.core.parameters import pytree_of_fields
+from jaxbn.core.pytrees import pytree_of_fields
 from jaxbn.filtering.checks import Checker, rows_are_valid
 
 

@@ -17,7 +17,8 @@ from jaxbn.model.dynamic import DynamicNetwork
 from jaxbn.model.evidence import Evidence, is_valid
 from jaxbn.model.nodes import kernel_for, log_probs
 from jaxbn.proposals.tables import ProposalTables
-from jaxbn.sampling.hybrid import draw_hybrid, hybrid_program
+from jaxbn.sampling.hybrid import draw_hybrid
+from jaxbn.sampling.hybrid_program import hybrid_program
 from jaxbn.sampling.job import as_cases
 from jaxbn.sampling.program import Program, build_program
 from jaxbn.sampling.sampler import Sampler
@@ -53,7 +54,7 @@ class SliceParticles:
     ) -> tuple[Any, Array]:
         program, size = self._first if particles is None else self._later, len(self._domain)
         valid = is_valid(observation) & program.valid
-        case = to_device(as_cases(lax.stop_gradient(observation), self._soft, valid, None))
+        case = to_device(as_cases(lax.stop_gradient(observation), self._soft, valid))
         case = case._replace(codes=jnp.pad(case.codes, (0, len(program.wanted) - size)))
         sampler = Sampler(program, case, key, count + count % 2)
         states = sampler.blank_states()

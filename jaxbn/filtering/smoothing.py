@@ -8,9 +8,9 @@ from jax import lax
 
 from jaxbn.core.arrays import Array, Key, is_eager
 from jaxbn.core.categorical import draw_state
+from jaxbn.core.compiling import jit_arrays
 from jaxbn.core.errors import JaxbnError, check_choice, whole_number
 from jaxbn.core.gradients import refusing_gradients
-from jaxbn.core.parameters import jit_arrays
 from jaxbn.core.particle_keys import for_each_particle
 from jaxbn.core.random_bits import checked_key
 from jaxbn.core.resampling import resample_indices

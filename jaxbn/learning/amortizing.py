@@ -122,9 +122,10 @@ def _default_proposal(key: Key, network: Network, shown: tuple[int, ...]) -> Amo
     def function(layers: list[tuple[Array, Array]], evidence: Evidence) -> dict[str, Table]:
         values = (jnp.asarray(evidence.codes)[variable] == state).astype(float)
         for matrix, bias in layers[:-1]:
-            values = jax.nn.gelu(values @ matrix + bias)
+            values = jax.nn.gelu(jnp.dot(values, matrix, precision="highest") + bias)
         shifts = jnp.split(
-            values @ layers[-1][0] + layers[-1][1], np.cumsum([rows.size for rows in stacks])[:-1]
+            jnp.dot(values, layers[-1][0], precision="highest") + layers[-1][1],
+            np.cumsum([rows.size for rows in stacks])[:-1],
         )
         tilted = [
             floored_softmax(safe_log(rows) + shift.reshape(rows.shape), rows > 0)

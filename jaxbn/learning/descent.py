@@ -9,7 +9,7 @@ from jax import lax
 
 from jaxbn.core.arrays import Array, Key
 from jaxbn.core.errors import JaxbnError, quoted
-from jaxbn.core.parameters import is_float, split_arrays
+from jaxbn.core.pytrees import is_float, split_arrays
 
 
 class Tuning(NamedTuple):

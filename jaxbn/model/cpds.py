@@ -12,7 +12,7 @@ from typing import Any, Protocol
 import jax
 
 from jaxbn.core.arrays import Array, Key
-from jaxbn.core.parameters import pytree_of_fields
+from jaxbn.core.pytrees import pytree_of_fields
 from jaxbn.model.domain import Label, checked_labels
 from jaxbn.model.table import checked_parents, float_array
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxbn.core.errors import JaxbnError, listed, quoted, whole_number
-from jaxbn.core.parameters import pytree_of_fields
+from jaxbn.core.pytrees import pytree_of_fields
 from jaxbn.model.base import require_directed, structure_of
 from jaxbn.model.cpds import Gaussian
 from jaxbn.model.domain import Label

@@ -13,7 +13,7 @@ import numpy as np
 from jaxbn.core.arrays import Array, to_device
 from jaxbn.core.errors import JaxbnError, listed, quoted
 from jaxbn.core.lookup import Scope
-from jaxbn.core.parameters import split_arrays
+from jaxbn.core.pytrees import split_arrays
 from jaxbn.model.cpds import BuiltIn, Node
 from jaxbn.model.domain import CONTINUOUS, MAX_STATES, Domain, Label, checked_labels
 from jaxbn.model.kernels import Certain, Kernel, kernel_of

@@ -6,8 +6,8 @@ from typing import Any
 
 import jax
 
+from jaxbn.core.compiling import jit_arrays
 from jaxbn.core.errors import JaxbnError
-from jaxbn.core.parameters import jit_arrays
 from jaxbn.model.evidence import Evidence
 from jaxbn.model.table import Table
 

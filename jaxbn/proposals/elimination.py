@@ -17,6 +17,7 @@ from jaxbn.core.buckets import Buckets
 from jaxbn.core.errors import ImpossibleEvidenceError, whole_number
 from jaxbn.core.gradients import held_constant
 from jaxbn.core.lookup import addresses, flattened
+from jaxbn.core.schedule import layers_of, on_accelerator
 from jaxbn.exact.mini_buckets import Bounded, mini_bucket_messages
 from jaxbn.exact.ordering import good_order
 from jaxbn.exact.plan import DEFAULT_MAX_TABLE_SIZE, Plan, bucket_plan
@@ -28,6 +29,8 @@ from jaxbn.model.validity import checked_case
 from jaxbn.proposals.proposal import Proposal, support_fingerprint
 
 DEFAULT_MINI_BUCKET_SIZE = 2**20
+
+_SCORES_PER_LAYER = 256  # a float for each state of each variable, for every draw
 
 
 def exact_proposal(
@@ -123,6 +126,11 @@ def _buckets(order: Sequence[int], problem: Problem, plan: Plan, bounded: Bounde
     offsets = np.cumsum([0, *(table.size for table in tables)])
     sizes = [problem.sizes[variable] for variable in order]
     rows = addresses(scopes, offsets[:-1], problem.sizes, rows=True)
+    layers, most_tables, most_states = None, 0, max(problem.full_sizes)
+    if on_accelerator():
+        reads = {v: [other for scope, _ in inputs[v] for other in scope] for v in order}
+        layers = layers_of(reads.items(), max(_SCORES_PER_LAYER // most_states, 1))
+        most_tables = max(map(len, inputs.values()), default=0)
     return Buckets(
         count=np.int32(len(order)),
         variable=_padded(order),
@@ -132,7 +140,9 @@ def _buckets(order: Sequence[int], problem: Problem, plan: Plan, bounded: Bounde
         positions=_padded(list(itertools.chain(*(problem.kept[variable] for variable in order)))),
         rows=type(rows)(*map(_padded, rows)),
         log_values=flattened([*tables, np.zeros(_room(offsets[-1]) - offsets[-1], float_dtype())]),
-        most_states=max(problem.full_sizes),
+        layers=layers,
+        most_states=most_states,
+        most_tables=most_tables,
     )
 
 
@@ -143,7 +153,7 @@ def _room(length: int, least: int = 2**16) -> int:
 
 def _padded(integers: Array) -> np.ndarray:
     array = np.asarray(integers, np.int32)
-    leasts = (1024, 32)[: array.ndim]
+    leasts = (1024, 1 if on_accelerator() else 32)[: array.ndim]  # an accelerator reads every axis
     return np.pad(
         array, [(0, _room(n, least) - n) for n, least in zip(array.shape, leasts, strict=True)]
     )

@@ -7,7 +7,6 @@ mini-bucket proposal that eliminates the cutset last, so that it draws the cutse
 import collections
 import functools
 import math
-import time
 
 import jax
 import jax.numpy as jnp
@@ -29,10 +28,10 @@ from jaxbn.proposals.elimination import (
     elimination_proposal,
     mini_bucket_plan,
 )
-from jaxbn.sampling.moments import Sums, means, merged, no_sums, sums_of
+from jaxbn.sampling.moments import means, moments_of, no_moments
 from jaxbn.sampling.posterior import Posterior, sampled_posterior
 from jaxbn.sampling.request import DEFAULT_SAMPLES, Request, Stopping
-from jaxbn.sampling.stream import is_finished
+from jaxbn.sampling.tally import HostLoop, Tally, add_round, is_finished
 
 _TABLE_SIZE_PER_DRAW = 2**10  # when the caller sets no budget: every draw pays for these tables
 _DEFAULT_WORK = 2 * 10**9  # table entries over all draws
@@ -100,11 +99,13 @@ def _draw(
     buckets: Buckets, key: Key, first: Array, num_variables: int, count: int
 ) -> tuple[Array, Array]:
     return draw_buckets(
-        buckets, seed_words(key, 0), first, jnp.zeros((num_variables, count), jnp.int16)
+        buckets, seed_words(key), first, jnp.zeros((num_variables, count), jnp.int16)
     )
 
 
-def _on_host(request: Request, solver: Solver, buckets: Buckets | None, stopping: Stopping) -> Sums:
+def _on_host(
+    request: Request, solver: Solver, buckets: Buckets | None, stopping: Stopping
+) -> Tally:
     def draw(first: int) -> tuple[Array, Array]:
         return to_host(
             _draw(
@@ -118,49 +119,45 @@ def _on_host(request: Request, solver: Solver, buckets: Buckets | None, stopping
         )
         return np.broadcast_to(log_joint, len(cutsets)), side_by_side(posteriors, len(cutsets))
 
-    sums, size = to_host(no_sums(sum(request.targets.sizes))), solver.block_size
-    draw(0)  # compiles before the clock starts
-    began = time.monotonic()
-    while not _is_finished(sums, stopping):
-        first = int(sums.summary.count)
-        states, log_weights = (part[..., : stopping.num_samples - first] for part in draw(first))
+    def part(first: int) -> Tally:
+        states, log_weights = (drawn[..., : stopping.num_samples - first] for drawn in draw(first))
         # A concentrated posterior repeats its cutsets, and each needs solving only once.
         cutsets, copies = np.unique(states[list(solver.clamped)].T, axis=0, return_inverse=True)
-        pieces = np.array_split(cutsets, -(-len(cutsets) // min(size, _DRAWS_AT_ONCE // 2)))
+        size, copies = min(solver.block_size, _DRAWS_AT_ONCE // 2), copies.ravel()
+        pieces = np.array_split(cutsets, -(-len(cutsets) // size))
         solved = (in_parallel if size > 1 else map)(solve, pieces)
         log_joint, posteriors = map(np.concatenate, zip(*solved, strict=True))
-        copies = copies.ravel()
-        sums = merged(
-            sums, sums_of(log_weights + log_joint[copies], posteriors[copies], len(copies))
-        )
-        time_used = (
-            0.0 if stopping.time_limit is None else (time.monotonic() - began) / stopping.time_limit
-        )
-        if time_used >= 1:
-            break
-        request.progress(max(time_used, int(sums.summary.count) / stopping.num_samples))
-    return sums
+        return moments_of(log_weights + log_joint[copies], posteriors[copies], len(copies))
 
-
-def _traced(request: Request, solver: Solver, buckets: Buckets | None, stopping: Stopping) -> Sums:
-    size = max(2, min(solver.block_size, stopping.num_samples + 1) // 2 * 2)
-
-    def add_block(sums: Sums) -> Sums:
-        first = sums.summary.count
-        states, log_weights = _draw(buckets, request.key, first, len(request.targets.domain), size)
-        log_joint, posteriors = solver.solve(
-            {v: states[v].astype(jnp.int32) for v in solver.clamped}, {}
-        )
-        count = jnp.minimum(stopping.num_samples - first, size)
-        log_weights = jnp.where(jnp.arange(size) < count, log_weights + log_joint, -np.inf)
-        return merged(
-            sums, sums_of(log_weights, jnp.asarray(side_by_side(posteriors, size)), count)
-        )
-
-    return lax.while_loop(
-        lambda sums: ~_is_finished(sums, stopping), add_block, no_sums(sum(request.targets.sizes))
+    draw(0)  # compiles before the clock starts
+    return HostLoop(stopping, request.progress, request.mesh).add(
+        to_host(no_moments(sum(request.targets.sizes))),
+        ([part(first)] for first in range(0, stopping.num_samples, _DRAWS_AT_ONCE)),
+        lambda total: is_finished(total, means, stopping),
     )
 
 
-def _is_finished(sums: Sums, stopping: Stopping) -> Array:
-    return is_finished(sums.summary, sums.largest, lambda: means(sums), stopping)
+def _traced(request: Request, solver: Solver, buckets: Buckets | None, stopping: Stopping) -> Tally:
+    size = max(2, min(solver.block_size, stopping.num_samples + 1) // 2 * 2)
+
+    def part(span: tuple[Array, Array], key: Key, buckets: Buckets, tables: list[Array]) -> Tally:
+        first, stop = span
+        states, log_weights = _draw(buckets, key, first, len(request.targets.domain), size)
+        log_joint, posteriors = solver.with_tables(tables).solve(
+            {v: states[v].astype(jnp.int32) for v in solver.clamped}, {}
+        )
+        log_weights = jnp.where(jnp.arange(size) < stop - first, log_weights + log_joint, -np.inf)
+        return moments_of(log_weights, jnp.asarray(side_by_side(posteriors, size)), stop - first)
+
+    def end_of(first: Array) -> Array:
+        return jnp.minimum(first + size, stopping.num_samples)
+
+    def is_done(total: Tally) -> Array:
+        return is_finished(total, means, stopping)
+
+    shared = request.key, buckets, solver.tables
+    return lax.while_loop(
+        lambda total: ~is_done(total),
+        lambda total: add_round(total, part, shared, end_of, is_done, request.mesh),
+        no_moments(sum(request.targets.sizes)),
+    )

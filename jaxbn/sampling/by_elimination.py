@@ -1,14 +1,15 @@
 """Answering a query exactly."""
 
+import functools
 import math
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxbn.core.arrays import Array, float_dtype, is_traced, namespace
+from jaxbn.core.arrays import Array, as_rows, float_dtype, is_traced, namespace
+from jaxbn.core.devices import gathered, split_rows
 from jaxbn.core.status import Status
 from jaxbn.core.workers import in_parallel
 from jaxbn.exact.plan import DEFAULT_MAX_TABLE_SIZE
@@ -51,19 +52,8 @@ def by_elimination(request: Request, solver: Solver | None = None) -> Posterior:
     shape, valid = evidence.batch_shape, is_valid(evidence) & tables_are_valid(request.model)
     rows = jax.tree.map(lambda leaf: leaf.reshape(-1, leaf.shape[-1]), _made_safe(evidence))
 
-    def solve(block: Evidence) -> tuple[Array, Array]:
-        states = {index: block.codes[:, index].clip(min=0) for index in solver.clamped}
-        with np.errstate(invalid="ignore"):  # bad tables are reported through `valid`
-            log_evidence, posteriors = solver.solve(
-                states, {index: state_weights(block, index).T for index in solver.weighted}
-            )
-        count = len(block.codes)
-        return namespace(log_evidence).broadcast_to(log_evidence, (count,)), side_by_side(
-            posteriors, count
-        )
-
     in_blocks = _traced_blocks if is_traced(request.model, evidence) else _host_blocks
-    log_evidence, probs = in_blocks(solve, rows, solver.block_size, request)
+    log_evidence, probs = in_blocks(solver, rows, request)
     xp = namespace(log_evidence, probs, valid)
     log_evidence, probs = (
         xp.where(valid, log_evidence.reshape(shape), np.nan),
@@ -102,10 +92,17 @@ def _made_safe(evidence: Evidence) -> Evidence:
     )
 
 
-def _host_blocks(
-    solve: Callable[[Evidence], tuple[Array, Array]], rows: Evidence, size: int, request: Request
-) -> tuple[Array, Array]:
-    count = len(rows.codes)
+def _solve(solver: Solver, block: Evidence) -> tuple[Array, Array]:
+    states = {index: block.codes[:, index].clip(min=0) for index in solver.clamped}
+    weights = {index: state_weights(block, index).T for index in solver.weighted}
+    with np.errstate(invalid="ignore"):  # bad tables are reported through the status
+        log_evidence, posteriors = solver.solve(states, weights)
+    count, xp = len(block.codes), namespace(log_evidence)
+    return xp.broadcast_to(log_evidence, (count,)), side_by_side(posteriors, count)
+
+
+def _host_blocks(solver: Solver, rows: Evidence, request: Request) -> tuple[Array, Array]:
+    count, size = len(rows.codes), solver.block_size
     log_evidence, probs = (
         np.empty(count),
         np.empty((count, sum(request.targets.sizes)), float_dtype()),
@@ -113,7 +110,7 @@ def _host_blocks(
 
     def fill(start: int) -> int:
         block = slice(start, start + size)
-        log_evidence[block], probs[block] = solve(case_at(rows, block))
+        log_evidence[block], probs[block] = _solve(solver, case_at(rows, block))
         return min(start + size, count)
 
     # Two huge cases at once would double the memory that the budget allows.
@@ -122,12 +119,15 @@ def _host_blocks(
     return log_evidence, probs
 
 
-def _traced_blocks(
-    solve: Callable[[Evidence], tuple[Array, Array]], rows: Evidence, size: int, request: Request
-) -> tuple[Array, Array]:
-    count = len(rows.codes)
-    if count <= size:
-        return solve(rows)
-    blocks = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
-    log_evidence, probs = lax.map(solve, jax.tree.map(lambda leaf: jnp.asarray(leaf)[blocks], rows))
-    return log_evidence.reshape(-1)[:count], probs.reshape(blocks.size, -1)[:count]
+def _traced_blocks(solver: Solver, rows: Evidence, request: Request) -> tuple[Array, Array]:
+    def own_rows(rows: Evidence, tables: list[Array]) -> tuple[Array, Array]:
+        solve = functools.partial(_solve, solver.with_tables(tables))
+        count, size = len(rows.codes), solver.block_size
+        if count <= size:
+            return solve(rows)
+        blocks = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
+        results = lax.map(solve, jax.tree.map(lambda leaf: jnp.asarray(leaf)[blocks], rows))
+        return jax.tree.map(lambda leaf: leaf[:count], as_rows(results, blocks.shape))
+
+    mesh = request.mesh if request.evidence.batch_shape else None
+    return gathered(mesh, split_rows(mesh, own_rows, rows, solver.tables))

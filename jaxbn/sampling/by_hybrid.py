@@ -1,30 +1,30 @@
 """Answering a query on a network that is not all tables."""
 
-import contextlib
 import functools
 import math
-import time
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import Mesh
 
 from jaxbn.core.arrays import Array, Key, namespace, to_device, to_host
 from jaxbn.core.errors import JaxbnError
 from jaxbn.core.lookup import addresses
 from jaxbn.core.weights import Estimate, summarise
-from jaxbn.core.workers import in_parallel, outermost_jit
+from jaxbn.core.workers import Workers
 from jaxbn.exact.problem import mentioned
 from jaxbn.model.evidence import Evidence, is_valid
 from jaxbn.model.network import Network
-from jaxbn.sampling.hybrid import HybridProgram, draw_hybrid, hybrid_program
+from jaxbn.sampling.hybrid import draw_hybrid
+from jaxbn.sampling.hybrid_program import HybridProgram, hybrid_program
 from jaxbn.sampling.kernel import chunk_size
-from jaxbn.sampling.moments import Sums, means, merged, no_sums, sums_of
+from jaxbn.sampling.moments import means, moments_of, no_moments
 from jaxbn.sampling.posterior import Posterior, sampled_posterior
 from jaxbn.sampling.request import Request, Stopping
-from jaxbn.sampling.stream import is_finished
+from jaxbn.sampling.tally import HostLoop, Tally, add_round, is_finished
 from jaxbn.sampling.targets import Targets
 
 _BYTES_PER_STATE = 8  # floats, and a feature or two for each, where the table kernel has a byte
@@ -47,10 +47,13 @@ def by_hybrid(request: Request, method: str, proposal: Any = None) -> Posterior:
     chunk = chunk_size(
         _BYTES_PER_STATE * max(len(targets.domain), sum(targets.sizes) // 4), stopping.num_samples
     )
-    sums, centres = (_on_host if request.eager else _traced)(request, program, stopping, chunk)
-    status = sums.summary.status(sums.largest, is_valid(evidence))
+    if request.eager:
+        total = _on_host(request, program, stopping, chunk)
+    else:
+        total = _traced(program, evidence, request.key, targets, stopping, chunk, request.mesh)
+    status = total.summary.status(total.largest, is_valid(evidence))
     return sampled_posterior(
-        _estimate(sums, centres, targets), sums.summary, status, evidence, targets, method, None
+        _estimate(targets, total), total.summary, status, evidence, targets, method, None
     )
 
 
@@ -64,19 +67,16 @@ def _is_moment(targets: Targets, which: int) -> np.ndarray:
     return np.isin(np.arange(sum(targets.sizes)), places)
 
 
-def _chunk_sums(
+def _chunk_moments(
+    piece: tuple[Array, Array, Array],
     program: HybridProgram,
     evidence: Evidence,
     key: Key,
-    first: Array,
-    stop: Array,
-    centres: Array,
     targets: Targets,
     chunk: int,
-) -> tuple[Sums, Array]:
-    """Moments are taken about `centres`, so that float32 does not cancel. NaN asks for this
-    chunk's means.
-    """
+) -> Tally:
+    """Moments are about centres, so float32 does not cancel. NaN asks for the chunk's means."""
+    first, stop, centres = piece
     values, log_weights = draw_hybrid(
         program, evidence, key, first, jnp.zeros((len(targets.domain), chunk))
     )
@@ -99,113 +99,86 @@ def _chunk_sums(
         features = jnp.where(
             is_mean[:, None], apart, jnp.where(is_variance[:, None], apart**2, features)
         )
-    return sums_of(log_weights, features.T, jnp.minimum(stop - first, chunk)), centres
+    return moments_of(log_weights, features.T, stop - first)._replace(centres=centres)
 
 
-def _estimate(sums: Sums, centres: Array, targets: Targets) -> Estimate:
-    xp, is_mean, is_variance = (
-        namespace(sums, centres),
-        _is_moment(targets, 0),
-        _is_moment(targets, 1),
-    )
-    value, stderr = means(sums, ~(is_mean | is_variance))
+def _estimate(targets: Targets, total: Tally) -> Estimate:
+    xp, is_mean, is_variance = namespace(total), _is_moment(targets, 0), _is_moment(targets, 1)
+    value, stderr = means(total, ~(is_mean | is_variance))
     variances = (value - xp.roll(value, 1) ** 2).clip(min=0)
-    return Estimate(
-        xp.where(is_mean, value + xp.nan_to_num(centres), xp.where(is_variance, variances, value)),
-        stderr,
+    value = xp.where(is_variance, variances, value)
+    return Estimate(xp.where(is_mean, value + xp.nan_to_num(total.centres), value), stderr)
+
+
+def _uncentred(targets: Targets) -> Tally:
+    blank = no_moments(sum(targets.sizes))
+    return blank._replace(centres=np.full_like(blank.sums[:, 0], np.nan))
+
+
+def _is_done(targets: Targets, stopping: Stopping, before: Tally, total: Tally) -> Array:
+    """The first chunk with weight fixes the centres, so chunks begun `before` that are dropped."""
+    is_newly_centred = (before.summary.total == 0) & (total.summary.total > 0)
+    finished = is_finished(total, functools.partial(_estimate, targets), stopping)
+    return finished | (is_newly_centred & _is_moment(targets, 0).any())
+
+
+def _on_host(request: Request, program: HybridProgram, stopping: Stopping, chunk: int) -> Tally:
+    targets, total = request.targets, to_host(_uncentred(request.targets))
+
+    def piece(first: int, centres: Array) -> tuple[Array, Array, Array]:
+        return np.int32(first), np.int32(min(first + chunk, stopping.num_samples)), centres
+
+    workers = Workers(
+        _chunk_moments,
+        (program, request.evidence, request.key),
+        request.mesh,
+        piece(stopping.num_samples, total.centres),
+        guard_reductions=True,
+        targets=targets,
+        chunk=chunk,
     )
+    loop = HostLoop(stopping, request.progress, request.mesh)
+    for _ in ("until centred", "from then on"):
+        firsts = range(int(total.summary.count), stopping.num_samples, chunk)
+        rounds = workers.rounds(map(functools.partial(piece, centres=total.centres), firsts))
+        total = loop.add(total, rounds, functools.partial(_is_done, targets, stopping, total))
+    request.progress(1.0)
+    return total
 
 
-def _is_finished(sums: Sums, centres: Array, targets: Targets, stopping: Stopping) -> Array:
-    finished = is_finished(
-        sums.summary, sums.largest, lambda: _estimate(sums, centres, targets), stopping
-    )
-    return finished | (sums.summary.total != sums.summary.total)
-
-
-def _on_host(
-    request: Request, program: HybridProgram, stopping: Stopping, chunk: int
-) -> tuple[Sums, Array]:
-    targets, evidence = request.targets, to_device(request.evidence)
-    compiled = outermost_jit(_chunk_sums, "targets", "chunk", guard_reductions=True)
-    sums, centres = to_host(no_sums(sum(targets.sizes))), np.full(sum(targets.sizes), np.nan)
-
-    def run(first: int) -> tuple[Sums, Array]:
-        return to_host(
-            compiled(
-                program,
-                evidence,
-                request.key,
-                np.int32(first),
-                np.int32(stopping.num_samples),
-                centres,
-                targets=targets,
-                chunk=chunk,
-            )
-        )
-
-    def add(chunks: Any) -> bool:
-        nonlocal sums, centres
-        for part, centres in chunks:
-            sums = merged(sums, part)
-            time_used = (
-                0.0
-                if stopping.time_limit is None
-                else (time.monotonic() - began) / stopping.time_limit
-            )
-            request.progress(
-                min(max(time_used, int(sums.summary.count) / stopping.num_samples), 1.0)
-            )
-            if time_used >= 1 or _is_finished(sums, centres, targets, stopping):
-                return True
-        return False
-
-    firsts, opening = iter(range(chunk, stopping.num_samples, chunk)), run(0)
-    began = time.monotonic()
-    finished = add([opening])
-    while (
-        not finished and sums.summary.total == 0
-    ):  # all chunks with weight must share their centres
-        finished = add([run(next(firsts))])
-    if not finished:
-        with contextlib.closing(in_parallel(run, firsts)) as rest:
-            add(rest)
-    return sums, centres
-
-
+@functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))
 def _traced(
-    request: Request, program: HybridProgram, stopping: Stopping, chunk: int
-) -> tuple[Sums, Array]:
-    return _all_chunks(program, request.evidence, request.key, request.targets, stopping, chunk)
-
-
-@functools.partial(jax.jit, static_argnums=(3, 4, 5))
-def _all_chunks(
     program: HybridProgram,
     evidence: Evidence,
     key: Key,
     targets: Targets,
     stopping: Stopping,
     chunk: int,
-) -> tuple[Sums, Array]:
-    def add(sums: Sums, centres: Array) -> tuple[Sums, Array]:
-        part, centres = _chunk_sums(
-            program,
-            evidence,
-            key,
-            sums.summary.count,
-            stopping.num_samples,
-            centres,
-            targets,
-            chunk,
+    mesh: Mesh | None,
+) -> Tally:
+    """A scan of fixed length, since a while loop has no gradient."""
+
+    def part(
+        span: tuple[Array, Array], centres: Array, program: HybridProgram, case: Evidence, key: Key
+    ) -> Tally:
+        return _chunk_moments((*span, centres), program, case, key, targets, chunk)
+
+    def add(total: Tally) -> Tally:
+        return add_round(
+            total,
+            part,
+            (total.centres, program, evidence, key),
+            lambda first: jnp.minimum(first + chunk, stopping.num_samples),
+            functools.partial(_is_done, targets, stopping, total),
+            mesh,
         )
-        return merged(sums, part), centres
 
     @jax.checkpoint
-    def step(carry: tuple[Sums, Array], _: None) -> tuple[tuple[Sums, Array], None]:
+    def step(total: Tally, _: None) -> tuple[Tally, None]:
         return lax.cond(
-            _is_finished(*carry, targets, stopping), lambda *same: same, add, *carry
+            _is_done(targets, stopping, total, total), lambda same: same, add, total
         ), None
 
-    start = to_device((no_sums(sum(targets.sizes)), np.full(sum(targets.sizes), np.nan)))
-    return lax.scan(step, start, length=math.ceil(stopping.num_samples / chunk))[0]
+    chunks = math.ceil(stopping.num_samples / chunk)
+    length = chunks if mesh is None else math.ceil(chunks / mesh.size) + 1
+    return lax.scan(step, to_device(_uncentred(targets)), length=length)[0]

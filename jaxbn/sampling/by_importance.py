@@ -5,12 +5,13 @@ from jaxbn.core.gradients import held_constant
 from jaxbn.proposals.amortized import AmortizedProposal
 from jaxbn.proposals.proposal import Proposal
 from jaxbn.proposals.tables import ProposalLike
+from jaxbn.sampling.counts import shares
 from jaxbn.sampling.job import prepare
 from jaxbn.sampling.posterior import Posterior, sampled_posterior
 from jaxbn.sampling.request import Request
 from jaxbn.sampling.rows import row_by_row
 from jaxbn.sampling.scores import with_gradients
-from jaxbn.sampling.stream import shares, stream
+from jaxbn.sampling.stream import stream
 
 
 def by_importance(request: Request, method: str, proposal: ProposalLike | None = None) -> Posterior:
@@ -29,8 +30,9 @@ def by_importance(request: Request, method: str, proposal: ProposalLike | None =
         proposal,
         wanted=targets.variables,
         rejects=method == "rejection",
+        streams=request.streams,
     )
-    counts = stream(job, targets, request.stopping(), request.progress)
+    counts = stream(job, request)
     cases = job.cases if is_traced(counts) else to_host(job.cases)
     status = counts.summary.status(counts.largest, cases.valid, cases.log_bound)
     posterior = sampled_posterior(

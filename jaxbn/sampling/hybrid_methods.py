@@ -1,16 +1,18 @@
 """Which method serves a network that is not all tables, and its samplers that keep their draws."""
 
 import functools
-import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import Mesh
 
 from jaxbn.core.arrays import Array, Key, over_cases, to_host
+from jaxbn.core.devices import split_draws
 from jaxbn.core.errors import JaxbnError
+from jaxbn.core.random_bits import stream_key
 from jaxbn.core.status import Status
 from jaxbn.core.weights import summarise
 from jaxbn.exact.problem import mentioned
@@ -20,7 +22,9 @@ from jaxbn.model.graph import ancestors
 from jaxbn.model.table import Table
 from jaxbn.sampling.ais_bn import moved_rows
 from jaxbn.sampling.by_hybrid import by_hybrid
-from jaxbn.sampling.hybrid import HybridProgram, draw_hybrid, hybrid_program
+from jaxbn.sampling.hybrid import draw_hybrid
+from jaxbn.sampling.hybrid_program import HybridProgram, hybrid_program
+from jaxbn.sampling.job import numbered_streams
 from jaxbn.sampling.kernel import chunk_size
 from jaxbn.sampling.posterior import Posterior
 from jaxbn.sampling.refitting import tempered
@@ -105,25 +109,37 @@ def _stage(program: HybridProgram, evidence: Evidence, key: Key) -> tuple[Array,
     return values, jnp.nan_to_num(summarise(tempered(log_weights))[1])
 
 
-@functools.partial(jax.jit, static_argnames="count")
+@functools.partial(jax.jit, static_argnames=("count", "mesh"))
 def hybrid_draws(
-    program: HybridProgram, evidence: Evidence, key: Key, first: Array, *, count: int
+    program: HybridProgram,
+    evidence: Evidence,
+    key: Key,
+    first: Array,
+    *,
+    count: int,
+    mesh: Mesh | None = None,
 ) -> tuple[Array, Array]:
     """Values [variables, count] and log weights, after any batch axes."""
     shape, size = evidence.batch_shape, len(evidence._domain)
-    chunk = chunk_size(4 * size, count)
 
-    def one_case(evidence: Evidence, row: Array) -> tuple[Array, Array]:
-        def one_chunk(start: Array) -> tuple[Array, Array]:
-            return draw_hybrid(
-                program,
-                evidence,
-                jax.random.fold_in(key, row),
-                first + start,
-                jnp.zeros((size, chunk)),
+    def own_run(
+        offset: Array,
+        count: int,
+        program: HybridProgram,
+        evidence: Evidence,
+        key: Key,
+        first: Array,
+    ) -> tuple[Array, Array]:
+        chunk = chunk_size(4 * size, count)
+
+        def one_case(evidence: Evidence, stream: Array) -> tuple[Array, Array]:
+            own_key, blank = stream_key(key, stream), jnp.zeros((size, chunk))
+            values, log_weights = lax.map(
+                lambda start: draw_hybrid(program, evidence, own_key, start, blank),
+                first + offset + jnp.arange(0, count, chunk),
             )
+            return values.swapaxes(0, 1).reshape(size, -1)[:, :count], log_weights.ravel()[:count]
 
-        values, log_weights = lax.map(one_chunk, jnp.arange(0, count, chunk))
-        return values.swapaxes(0, 1).reshape(size, -1)[:, :count], log_weights.reshape(-1)[:count]
+        return over_cases(one_case, len(shape))(evidence, numbered_streams(shape))
 
-    return over_cases(one_case, len(shape))(evidence, jnp.arange(math.prod(shape)).reshape(shape))
+    return split_draws(mesh, own_run, count, program, evidence, key, first)

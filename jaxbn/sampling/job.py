@@ -18,7 +18,7 @@ from jaxbn.core.arrays import (
 )
 from jaxbn.core.gradients import held_constant, refusing_gradients
 from jaxbn.core.lookup import flattened
-from jaxbn.core.parameters import split_arrays
+from jaxbn.core.pytrees import split_arrays
 from jaxbn.core.random_bits import checked_key
 from jaxbn.model.base import Model, structure_of, tables_of
 from jaxbn.model.evidence import UNOBSERVED, Evidence, is_valid
@@ -47,6 +47,7 @@ def prepare(
     *,
     wanted: Sequence[int] | None = None,
     rejects: bool = False,
+    streams: Array = None,
 ) -> Job:
     """Called eagerly on one case, this raises on all that would give the status INVALID_INPUT."""
     key, structure = checked_key(key), structure_of(network)
@@ -74,11 +75,17 @@ def prepare(
         check_support(network, evidence, proposed)
     is_own = not proposed.scopes and proposed.eliminated is None
     peaks = _column_peaks(tables) if is_own and not rejects else None
-    program, cases = to_device((program, as_cases(evidence, soft, valid, peaks)))
+    program, cases = to_device((program, as_cases(evidence, soft, valid, peaks, streams)))
     return Job(key, program, cases, network, given, eager)
 
 
-def as_cases(evidence: Evidence, soft: Sequence[int], valid: Array, peaks: Array | None) -> Case:
+def as_cases(
+    evidence: Evidence,
+    soft: Sequence[int],
+    valid: Array,
+    peaks: Array = None,
+    streams: Array = None,
+) -> Case:
     xp, shape = namespace(evidence, valid, peaks), evidence.batch_shape
     valid = xp.asarray(valid)
     scaled, log_scale = [xp.zeros((*shape, 0))], xp.zeros(shape)
@@ -88,13 +95,17 @@ def as_cases(evidence: Evidence, soft: Sequence[int], valid: Array, peaks: Array
         scaled.append(logs - logs.max(axis=-1, keepdims=True))
         log_scale = log_scale + logs.max(axis=-1)
     codes = xp.where(valid[..., None], evidence.codes, UNOBSERVED)
-    rows = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
+    streams = numbered_streams(shape) if streams is None else streams
     log_bound = xp.full(shape, np.inf)
     if peaks is not None:
         starts = np.cumsum([0, *evidence._domain.sizes[:-1]])
         observed = xp.where(codes == UNOBSERVED, 1.0, xp.asarray(peaks)[starts + codes.clip(min=0)])
         log_bound = log_scale + safe_log(observed).sum(axis=-1)
-    return Case(codes, xp.concatenate(scaled, axis=-1), log_scale, log_bound, valid, rows)
+    return Case(codes, xp.concatenate(scaled, axis=-1), log_scale, log_bound, valid, streams)
+
+
+def numbered_streams(batch_shape: tuple[int, ...]) -> np.ndarray:
+    return np.arange(math.prod(batch_shape), dtype=np.uint32).reshape(*batch_shape, 1)
 
 
 def _column_peaks(tables: Sequence[Array]) -> Array:

@@ -1,96 +1,96 @@
-"""Compiled loops that keep their draws."""
+"""Compiled loops that keep their draws. Across a mesh, each device keeps its own."""
 
 import functools
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import Mesh
 
 from jaxbn.core.arrays import Array, Key
+from jaxbn.core.devices import split_draws
 from jaxbn.sampling.kernel import chunk_size
 from jaxbn.sampling.program import Program
+from jaxbn.sampling.rejection import Accepted, Limits, Tried, first_accepted
 from jaxbn.sampling.sampler import Case, Sampler, for_each_case
 
-
-class Accepted(NamedTuple):
-    states: Array  # [variables, count]; only the first `filled` are draws
-    filled: Array
-    tries: Array  # up to and including the last one accepted, if all slots were filled
+_NEVER = np.iinfo(np.int32).max
 
 
-@functools.partial(jax.jit, static_argnames="count")
+@functools.partial(jax.jit, static_argnames=("count", "mesh"))
 def weighted_draws(
-    program: Program, cases: Case, key: Key, first: Array, *, count: int
+    program: Program, cases: Case, key: Key, first: Array, *, count: int, mesh: Mesh | None = None
 ) -> tuple[Array, Array]:
     """States [variables, count] and log weights of the draws from index `first`, which is even."""
-    chunk = chunk_size(len(program.wanted), count)
-    num_chunks = -(-count // chunk)
 
-    def run(program: Program, case: Case, key: Key, first: Array) -> tuple[Array, Array]:
-        sampler = Sampler(program, case, key, chunk)
+    def own_run(
+        offset: Array, count: int, program: Program, cases: Case, key: Key, first: Array
+    ) -> tuple[Array, Array]:
+        chunk = chunk_size(len(program.wanted), count)
 
-        def add_chunk(
-            carry: tuple[Array, Array], start: Array
-        ) -> tuple[tuple[Array, Array], Array]:
-            states, log_weights = sampler.draw(carry[0], first + start, first + count)
-            return (
-                states,
-                lax.dynamic_update_slice_in_dim(carry[1], states, start, 1),
-            ), log_weights
+        def run(program: Program, case: Case, key: Key, first: Array) -> tuple[Array, Array]:
+            firsts = first + chunk * lax.iota(jnp.int32, -(-count // chunk))
+            states, log_weights = _in_chunks(Sampler(program, case, key, chunk), firsts, count)
+            return states, jnp.where(case.valid, log_weights, np.nan)
 
-        blank = sampler.blank_states()
-        kept = jnp.zeros((len(blank), num_chunks * chunk), blank.dtype)
-        (_, kept), log_weights = lax.scan(
-            add_chunk, (blank, kept), lax.iota(jnp.int32, num_chunks) * chunk
-        )
-        return kept[:, :count], jnp.where(case.valid, log_weights.reshape(-1)[:count], np.nan)
+        return for_each_case(run, chunk, program, cases, key, first + offset)
 
-    return for_each_case(run, program, cases, key, first)
+    return split_draws(mesh, own_run, count, program, cases, key, first)
 
 
-@functools.partial(jax.jit, static_argnames="count")
+def _in_chunks(sampler: Sampler, firsts: Array, count: int) -> tuple[Array, Array]:
+    """The first `count` draws of the chunks, each given as `Sampler.draw` takes its `first`."""
+    blank = sampler.blank_states()
+    chunk = blank.shape[1]
+
+    def add_chunk(carry: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], Array]:
+        states, log_weights = sampler.draw(carry[0], firsts[index], _NEVER)
+        kept = lax.dynamic_update_slice_in_dim(carry[1], states, index * chunk, 1)
+        return (states, kept), log_weights
+
+    kept = jnp.zeros((len(blank), len(firsts) * chunk), blank.dtype)
+    (_, kept), log_weights = lax.scan(add_chunk, (blank, kept), lax.iota(jnp.int32, len(firsts)))
+    return kept[:, :count], log_weights.reshape(-1)[:count]
+
+
+@functools.partial(jax.jit, static_argnames=("count", "mesh"))
 def accepted_draws(
-    program: Program, cases: Case, key: Key, max_tries: Array, patience: Array, *, count: int
+    program: Program,
+    cases: Case,
+    key: Key,
+    limits: Limits,
+    *,
+    count: int,
+    mesh: Mesh | None = None,
 ) -> Accepted:
-    """The first `count` accepted draws. Gives up after `patience` tries if none was accepted."""
+    """The first `count` accepted draws, or as many as the limits allow."""
     chunk = chunk_size(len(program.wanted), 16 * count)
 
-    def run(program: Program, case: Case, key: Key, max_tries: Array, patience: Array) -> Accepted:
+    def try_chunk(first: Array, sampler: Sampler) -> Tried:
+        states, log_weights = sampler.draw(sampler.blank_states(), first, _NEVER)
+        return Tried(states, log_weights > -np.inf, np.True_)
+
+    def try_indices(first: Array, program: Program, case: Case, key: Key) -> Tried:
+        tried = try_chunk(first, Sampler(program, case, key, chunk))
+        return tried._replace(states=first + lax.iota(jnp.int32, chunk)[None])
+
+    def draw_again(
+        offset: Array, share: int, indices: Array, program: Program, case: Case, key: Key
+    ) -> Array:
+        slots = offset + lax.iota(jnp.int32, share + -share % chunk).reshape(-1, chunk)
         sampler = Sampler(program, case, key, chunk)
+        return _in_chunks(sampler, indices.at[slots].get(mode="clip"), share)[0]
 
-        def is_unfinished(carry: tuple[Array, Accepted]) -> Array:
-            _, (_, filled, tries) = carry
-            return (
-                case.valid & (filled < count) & (tries < jnp.where(filled > 0, max_tries, patience))
-            )
+    def run(program: Program, case: Case, key: Key, limits: Limits) -> Accepted:
+        limits = Limits(*(jnp.where(case.valid, limit, 0) for limit in limits))
+        if mesh is None:
+            sampler = Sampler(program, case, key, chunk)
+            found = first_accepted(lambda first: try_chunk(first, sampler), count, limits, None)
+        else:  # devices tell each other only which tries passed, then make their own share again
+            found = first_accepted(try_indices, count, limits, mesh, program, case, key)
+            states = split_draws(mesh, draw_again, count, found.states[0], program, case, key)
+            found = found._replace(states=states)
+        return found._replace(is_sound=case.valid)
 
-        def add_chunk(carry: tuple[Array, Accepted]) -> tuple[Array, Accepted]:
-            states, log_weights = sampler.draw(carry[0], carry[1].tries, max_tries)
-            return states, with_accepted(carry[1], states, log_weights > -np.inf, max_tries)
-
-        blank = sampler.blank_states()
-        start = Accepted(
-            jnp.zeros((len(blank), count + chunk), blank.dtype), jnp.int32(0), jnp.int32(0)
-        )
-        _, (kept, filled, tries) = lax.while_loop(is_unfinished, add_chunk, (blank, start))
-        return Accepted(kept[:, :count], filled, tries)
-
-    return for_each_case(run, program, cases, key, max_tries, patience)
-
-
-def with_accepted(so_far: Accepted, tried: Array, is_kept: Array, max_tries: Array) -> Accepted:
-    """Append the kept columns of `tried`. `so_far.states` has that many spare columns at
-    its end.
-    """
-    (kept, filled, tries), block = so_far, len(is_kept)
-    count, is_kept = (
-        kept.shape[1] - block,
-        is_kept & (lax.iota(jnp.int32, block) < max_tries - tries),
-    )
-    hits = jnp.nonzero(is_kept, size=block)[0].astype(jnp.int32)
-    kept = lax.dynamic_update_slice_in_dim(kept, tried[:, hits], filled, 1)
-    now_filled = jnp.minimum(filled + is_kept.sum(dtype=jnp.int32), count)
-    used = jnp.where(now_filled == count, hits[now_filled - filled - 1] + 1, block)
-    return Accepted(kept, now_filled, jnp.minimum(tries + used, max_tries).astype(jnp.int32))
+    return for_each_case(run, chunk, program, cases, key, limits)

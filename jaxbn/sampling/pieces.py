@@ -15,13 +15,13 @@ from jaxbn.model.base import Model, structure_of
 from jaxbn.model.network import Network
 from jaxbn.model.observations import EvidenceLike
 from jaxbn.model.validity import checked_evidence
-from jaxbn.sampling.hybrid import hybrid_program
 from jaxbn.sampling.hybrid_methods import hybrid_draws
+from jaxbn.sampling.hybrid_program import hybrid_program
 from jaxbn.sampling.job import prepare
 from jaxbn.sampling.keep import weighted_draws
 from jaxbn.sampling.kernel import MAX_SAMPLES, chunk_size
+from jaxbn.sampling.rejection import rejection_limits, shortfall
 from jaxbn.sampling.reporting import report
-from jaxbn.sampling.samplers import rejection_limits, shortfall
 
 
 def weighted_pieces(

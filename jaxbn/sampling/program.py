@@ -16,6 +16,7 @@ from jaxbn.core.arrays import Array, namespace, safe_log
 from jaxbn.core.buckets import Buckets
 from jaxbn.core.categorical import normalised_rows, thresholds
 from jaxbn.core.lookup import Scope, addresses, flattened, row_groups
+from jaxbn.core.schedule import layers_of, on_accelerator
 from jaxbn.model.base import Structure
 from jaxbn.proposals.tables import ProposalTables
 from jaxbn.sampling.kernel import Draws, Factors
@@ -141,6 +142,10 @@ def build_program(
             addresses(drawn_scopes, drawn_offsets, sizes, rows=True),
             order,
             np.array(sizes, np.int32)[order],
+            layers_of((scope[-1], scope[:-1]) for scope in drawn_scopes)
+            if on_accelerator()
+            else None,
+            max(sizes),
         ),
         factors=Factors(
             flattened(own.logs + [negated(logs) for logs in proposed.logs]),

@@ -5,8 +5,10 @@ from typing import cast
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
 from jaxbn.core.arrays import Key, is_eager, to_device
+from jaxbn.core.devices import checked_mesh
 from jaxbn.core.errors import (
     JaxbnError,
     check_choice,
@@ -63,6 +65,7 @@ def query(
     time_limit: float | None = None,
     max_table_size: int | None = None,
     cutset: str | Iterable[str] | None = None,
+    mesh: Mesh | None = None,
     progress: Progress | None = None,
 ) -> Posterior:
     """Posterior marginals and log P(e), in memory that does not grow with the number of draws.
@@ -84,6 +87,7 @@ def query(
         time_limit: stop after about this many seconds of drawing. Not available under `jit`.
         max_table_size: the most entries in any table that elimination builds.
         cutset: the variables that "collapsed" draws; by default, enough to fit the budget.
+        mesh: devices to split the draws, or a batch's cases, across. The answer stays the same.
         progress: called now and then with the fraction done. Not called under `jit`.
 
     >>> import jax, jaxbn
@@ -92,7 +96,7 @@ def query(
     ('exact', 0.47619)
     """
     key, domain = checked_key(key), structure_of(network).domain
-    _check_method(network, method, proposal, cutset)
+    check_method(network, method, proposal, cutset)
     if not isinstance(proposal, Mapping) or all(
         isinstance(cpd, Table) for cpd in proposal.values()
     ):
@@ -110,19 +114,20 @@ def query(
         None if time_limit is None else positive_number("time_limit", time_limit),
         None if max_table_size is None else whole_number("max_table_size", max_table_size),
         None if cutset is None else domain.indices(cutset),
+        checked_mesh(mesh),
     )
     if time_limit is not None and not request.eager:
         raise JaxbnError(
             "time_limit needs a clock, so it cannot be traced. Use target_stderr or num_samples."
         )
-    posterior = _answer(request, method, proposal)
+    posterior = answer(request, method, proposal)
     if request.eager:
         report_posterior(posterior, network, evidence)
         _report_precision(posterior, request.target_stderr)
     return to_device(posterior)
 
 
-def _check_method(
+def check_method(
     network: Model, method: str, proposal: ProposalLike | None, cutset: object
 ) -> None:
     check_choice("method", method, METHODS)
@@ -134,7 +139,7 @@ def _check_method(
         require_directed(network, f"The method {quoted(method)}")
 
 
-def _answer(request: Request, method: str, proposal: ProposalLike | None) -> Posterior:
+def answer(request: Request, method: str, proposal: ProposalLike | None) -> Posterior:
     if not structure_of(request.model).tabular:
         return row_by_row(request, lambda one: answer_hybrid(one, method, proposal))
     if proposal is not None:

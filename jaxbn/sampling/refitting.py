@@ -77,7 +77,7 @@ def draw_from(
     logs = flattened([own_logs, *(negated(safe_log(stack)) for stack in stacks)])
     program = dataclasses.replace(
         program,
-        draws=program.draws._replace(thresholds=cuts),
+        draws=dataclasses.replace(program.draws, thresholds=cuts),
         factors=program.factors._replace(log_values=logs),
     )
     sampler = Sampler(program, case, key, count)

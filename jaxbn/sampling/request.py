@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
+from jax.sharding import Mesh
+
 from jaxbn.core.arrays import Array, Key
 from jaxbn.model.base import Model
 from jaxbn.model.evidence import Evidence
@@ -35,6 +37,8 @@ class Request(NamedTuple):
     time_limit: float | None = None
     max_table_size: int | None = None
     cutset: tuple[int, ...] | None = None
+    mesh: Mesh | None = None
+    streams: Array = None  # for each case of a batch, in place of its row's number
 
     def stopping(self, default: int = DEFAULT_SAMPLES, work_per_draw: Array = None) -> Stopping:
         if self.num_samples is not None:

@@ -5,13 +5,14 @@ import math
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxbn.core.arrays import Array, to_host
+from jaxbn.core.arrays import Array, as_batch, as_rows, to_host
+from jaxbn.core.random_bits import stream_key
 from jaxbn.core.status import Status
 from jaxbn.model.evidence import Evidence, case_at, is_valid
+from jaxbn.sampling.job import numbered_streams
 from jaxbn.sampling.posterior import Posterior
 from jaxbn.sampling.request import Request, no_progress
 
@@ -21,24 +22,21 @@ def row_by_row(request: Request, method: Callable[[Request], Posterior]) -> Post
     if not shape:
         return method(request)
     count = math.prod(shape)
-    rows = jax.tree.map(lambda leaf: leaf.reshape(count, -1), request.evidence)
+    streams = numbered_streams(shape) if request.streams is None else request.streams
+    streams, rows = as_rows((streams, request.evidence), shape)
+    time_limit = request.time_limit and request.time_limit / count
+    each = request._replace(progress=no_progress, time_limit=time_limit, streams=None)
 
-    def answer(row: Array, case: Evidence) -> Posterior:
-        time_limit = request.time_limit and request.time_limit / count
-        key = jax.random.fold_in(request.key, row)
-        return method(
-            request._replace(key=key, evidence=case, progress=no_progress, time_limit=time_limit)
-        )
+    def answer(stream: Array, case: Evidence) -> Posterior:
+        return method(each._replace(key=stream_key(request.key, stream), evidence=case))
 
-    if request.eager:
-        answers = []
-        for row, valid in enumerate(is_valid(rows)):
-            answers.append(to_host(answer(row, case_at(rows, row))) if valid else None)
-            request.progress((row + 1) / count)
-        stacked = _stacked(answers, request)
-    else:
-        stacked = lax.map(lambda pair: answer(*pair), (jnp.arange(count), rows))
-    return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), stacked)
+    if not request.eager:
+        return as_batch(lax.map(lambda pair: answer(*pair), (streams, rows)), shape)
+    answers = []
+    for row, valid in enumerate(is_valid(rows)):
+        answers.append(to_host(answer(streams[row], case_at(rows, row))) if valid else None)
+        request.progress((row + 1) / count)
+    return as_batch(_stacked(answers, request), shape)
 
 
 def _stacked(answers: list[Posterior | None], request: Request) -> Posterior:

@@ -1,5 +1,6 @@
 """A program and one case of evidence, joined on the device into a source of weighted chunks."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxbn.core.arrays import Array, Key, over_cases, take
+from jaxbn.core.arrays import Array, Key, as_batch, as_rows, over_cases, take
 from jaxbn.core.buckets import draw_buckets
 from jaxbn.core.categorical import thresholds
 from jaxbn.core.random_bits import UNIFORM_BITS, seed_words, uniform_integers
+from jaxbn.core.schedule import on_accelerator
 from jaxbn.sampling import kernel
 from jaxbn.sampling.program import Program
 
@@ -24,7 +26,7 @@ class Case(NamedTuple):
     log_scale: Array  # what that scaling took out
     log_bound: Array  # no log weight can exceed this; infinite where no bound is known
     valid: Array
-    row: Array  # its place in the batch, which picks its random stream
+    stream: Array  # see `random_bits.stream_key`
 
 
 class Sampler:
@@ -32,7 +34,7 @@ class Sampler:
 
     def __init__(self, program: Program, case: Case, key: Key, chunk: int) -> None:
         self._program, self._case, self._chunk = program, case, chunk
-        self._seed = seed_words(key, case.row)
+        self._seed = seed_words(key, case.stream)
         self._observed = case.codes >= 0
         needed = _with_ancestors(program, program.wanted | self._observed)
         drawn = needed if program.rejects else needed & ~self._observed & ~program.in_buckets
@@ -50,7 +52,10 @@ class Sampler:
         return jnp.broadcast_to(codes[:, None], (len(codes), self._chunk))
 
     def draw(self, states: Array, first: Array, stop: Array) -> tuple[Array, Array]:
-        """The chunk that starts at draw `first`, and its log weights: -inf from draw `stop` on."""
+        """The chunk that starts at draw `first`, and its log weights: -inf from draw `stop` on.
+
+        `first` may also list the index of every draw.
+        """
         log_weights = jnp.zeros(self._chunk, self._factors.log_values.dtype)
         if self._program.buckets is not None:
             states, log_weights = draw_buckets(self._program.buckets, self._seed, first, states)
@@ -60,7 +65,7 @@ class Sampler:
             log_weights = jnp.where(
                 self._accepts(states, log_weights, first), jnp.zeros_like(log_weights), -np.inf
             )
-        in_range = lax.iota(jnp.int32, self._chunk) < stop - first
+        in_range = (0 if np.ndim(first) else lax.iota(jnp.int32, self._chunk)) < stop - first
         return states, jnp.where(in_range, log_weights + self._case.log_scale, -np.inf)
 
     def softened_weights(self, states: Array, log_zero: float) -> Array:
@@ -82,16 +87,26 @@ class Sampler:
 
 
 def for_each_case(
-    run: Callable[..., Any], program: Program, cases: Case, key: Key, *shared: Any
+    run: Callable[..., Any], chunk: int, program: Program, cases: Case, key: Key, *shared: Any
 ) -> Any:
-    """`run(program, case, key, *shared)` for each case of a batch, one after another.
+    """`run(program, case, key, *shared)` for each case of a batch.
 
-    A user's `vmap` becomes a loop too. One case already fills the vector units, and loops whose
-    lengths differ between cases would otherwise copy the whole chunk at every step.
+    A CPU takes them one after another, under a user's `vmap` too. One case already fills its vector
+    units, and loops whose lengths differ between cases would copy the whole chunk at every step.
     """
-    in_axes = (None, 0, None, *[None] * len(shared))
-    looped = jax.custom_batching.sequential_vmap(run)
-    return over_cases(looped, cases.row.ndim, in_axes)(program, cases, key, *shared)
+    shape = cases.valid.shape
+    if not on_accelerator():
+        in_axes = (None, 0, None, *[None] * len(shared))
+        looped = jax.custom_batching.sequential_vmap(run)
+        return over_cases(looped, len(shape), in_axes)(program, cases, key, *shared)
+    if not shape:
+        return run(program, cases, key, *shared)
+    results = lax.map(
+        lambda case: run(program, case, key, *shared),
+        as_rows(cases, shape),
+        batch_size=kernel.cases_at_once(len(program.wanted), chunk),
+    )
+    return as_batch(results, shape)
 
 
 def _with_ancestors(program: Program, needed: Array) -> Array:
@@ -114,6 +129,6 @@ def _with_likelihoods(
         is_empty = (log_sums[-1] == -np.inf)[:, None]
         cuts.append(thresholds(jax.nn.softmax(jnp.where(is_empty, log_rows, tilted))))
     log_values = jnp.concatenate([program.factors.log_values, log_likelihoods, *log_sums])
-    return program.draws._replace(
-        thresholds=jnp.concatenate([part.ravel() for part in cuts])
-    ), program.factors._replace(log_values=log_values)
+    all_cuts = jnp.concatenate([part.ravel() for part in cuts])
+    draws = dataclasses.replace(program.draws, thresholds=all_cuts)
+    return draws, program.factors._replace(log_values=log_values)

@@ -1,18 +1,24 @@
-"""The samplers that keep their draws."""
+"""The samplers that keep their draws.
 
+With a `mesh`, each of its devices makes and keeps a run of the same draws.
+"""
+
+import functools
 import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 
 from jaxbn.core import tail
 from jaxbn.core.arrays import Array, Key, is_eager, is_traced
+from jaxbn.core.devices import checked_mesh, gathered
 from jaxbn.core.errors import JaxbnError, whole_number
 from jaxbn.core.random_bits import checked_key
 from jaxbn.core.status import Status
-from jaxbn.core.weights import WeightSummary, summarise
+from jaxbn.core.weights import summarise
 from jaxbn.model.base import Model, structure_of
 from jaxbn.model.evidence import Evidence
 from jaxbn.model.network import Network
@@ -20,25 +26,31 @@ from jaxbn.model.observations import EvidenceLike
 from jaxbn.model.tabulate import tabulated
 from jaxbn.model.validity import checked_evidence
 from jaxbn.proposals.tables import ProposalLike
-from jaxbn.sampling.hybrid import hybrid_program
 from jaxbn.sampling.hybrid_methods import hybrid_draws
+from jaxbn.sampling.hybrid_program import hybrid_program
 from jaxbn.sampling.job import prepare
-from jaxbn.sampling.keep import Accepted, accepted_draws, weighted_draws
-from jaxbn.sampling.kernel import MAX_SAMPLES, PATIENCE
+from jaxbn.sampling.keep import accepted_draws, weighted_draws
+from jaxbn.sampling.kernel import MAX_SAMPLES
+from jaxbn.sampling.rejection import rejection_figures, rejection_limits, shortfall, with_scores
 from jaxbn.sampling.reporting import report
 from jaxbn.sampling.samples import MAX_KEPT_STATES, Samples
 from jaxbn.sampling.scores import draw_scores
 
-_TRIES_PER_DRAW = 1000
 
-
-def forward_sample(key: Key, network: Network, *, num_samples: int) -> Samples:
+def forward_sample(
+    key: Key, network: Network, *, num_samples: int, mesh: Mesh | None = None
+) -> Samples:
     """Independent draws from the network's joint distribution, each variable after its parents."""
-    return _weighted(key, network, None, None, num_samples, weighted=False)
+    return _weighted(key, network, None, None, num_samples, mesh, weighted=False)
 
 
 def likelihood_weighting(
-    key: Key, network: Network, evidence: EvidenceLike = None, *, num_samples: int
+    key: Key,
+    network: Network,
+    evidence: EvidenceLike = None,
+    *,
+    num_samples: int,
+    mesh: Mesh | None = None,
 ) -> Samples:
     """Clamp the evidence, draw the rest, and weight each draw by prod P(e | parents).
 
@@ -51,11 +63,17 @@ def likelihood_weighting(
     >>> bool(abs(fire - 0.47619) < 4 * stderr)
     True
     """
-    return importance_sample(key, network, evidence, {}, num_samples=num_samples)
+    return importance_sample(key, network, evidence, {}, num_samples=num_samples, mesh=mesh)
 
 
 def importance_sample(
-    key: Key, network: Model, evidence: EvidenceLike, proposal: ProposalLike, *, num_samples: int
+    key: Key,
+    network: Model,
+    evidence: EvidenceLike,
+    proposal: ProposalLike,
+    *,
+    num_samples: int,
+    mesh: Mesh | None = None,
 ) -> Samples:
     """Draw from `proposal`, and weight each draw by P(x, e) / Q(x).
 
@@ -64,7 +82,7 @@ def importance_sample(
     drawn. Variables left out are drawn as in likelihood weighting, and observed ones are clamped.
     A proposal that cannot draw something that the posterior allows is refused.
     """
-    return _weighted(key, network, evidence, proposal, num_samples, weighted=True)
+    return _weighted(key, network, evidence, proposal, num_samples, mesh, weighted=True)
 
 
 def rejection_sample(
@@ -74,6 +92,7 @@ def rejection_sample(
     *,
     num_samples: int,
     max_tries: int | None = None,
+    mesh: Mesh | None = None,
 ) -> Samples:
     """Exact posterior draws: the first `num_samples` forward draws that agree with the evidence.
 
@@ -84,10 +103,10 @@ def rejection_sample(
     network = tabulated(network)
     job = prepare(key, network, evidence, rejects=True)
     count = _checked_count(job.evidence, num_samples)
-    tries, patience = rejection_limits(count, max_tries)
-    accepted = accepted_draws(job.program, job.cases, job.key, tries, patience, count=count)
+    limits, mesh = rejection_limits(count, max_tries), checked_mesh(mesh)
+    accepted = accepted_draws(job.program, job.cases, job.key, limits, count=count, mesh=mesh)
     log_weights, log_evidence, stderr, rate, status = rejection_figures(
-        accepted, job.cases.log_scale, job.cases.valid
+        accepted, job.cases.log_scale
     )
     if is_traced(network, job.evidence.likelihoods):
         log_weights, log_evidence = with_scores(
@@ -100,7 +119,7 @@ def rejection_sample(
             accepted.tries,
             network,
             job.evidence,
-            unreliable=shortfall(count, accepted.filled, tries),
+            unreliable=shortfall(count, accepted.filled, limits.max_tries),
         )
     return Samples(
         log_weights,
@@ -115,53 +134,32 @@ def rejection_sample(
     )
 
 
-def rejection_limits(count: int, max_tries: int | None) -> tuple[np.int32, np.int32]:
-    """The most tries in all, and the most before the first acceptance."""
-    if max_tries is None:
-        return np.int32(min(max(_TRIES_PER_DRAW * count, PATIENCE), MAX_SAMPLES)), np.int32(
-            PATIENCE
-        )
-    tries = np.int32(whole_number("max_tries", max_tries, most=MAX_SAMPLES))
-    return tries, tries
-
-
-def with_scores(log_weights: Array, log_evidence: Array, scores: Array) -> tuple[Array, Array]:
-    """Accepted draws follow the target, so their mean score is the gradient of its log integral."""
-    is_filled = log_weights == 0
-    scores = jnp.where(is_filled, scores, 0)
-    return log_weights + scores, log_evidence + scores.sum(axis=-1) / jnp.maximum(
-        is_filled.sum(axis=-1), 1
-    )
-
-
-def shortfall(count: int, filled: Array, tries: Array) -> str:
-    return (
-        f"only {int(np.min(filled)):,} of {count:,} draws were accepted in {int(tries):,} tries. "
-        "Allow more tries, or use likelihood weighting."
-    )
-
-
 def _weighted(
     key: Key,
     model: Model,
     evidence: EvidenceLike,
     proposal: Any,
     num_samples: int,
+    mesh: Mesh | None,
     *,
     weighted: bool,
 ) -> Samples:
-    evidence, key = checked_evidence(model, evidence), checked_key(key)
+    evidence, key, mesh = checked_evidence(model, evidence), checked_key(key), checked_mesh(mesh)
     count, log_bound = _checked_count(evidence, num_samples), np.inf
     if isinstance(model, Network) and not structure_of(model).tabular:
         program = hybrid_program(model, range(len(model.variables)), proposal)
-        states, log_weights = hybrid_draws(program, evidence, key, np.int32(0), count=count)
+        states, log_weights = hybrid_draws(
+            program, evidence, key, np.int32(0), count=count, mesh=mesh
+        )
     else:
         job = prepare(key, model, evidence, proposal)
-        states, log_weights = weighted_draws(job.program, job.cases, key, np.int32(0), count=count)
+        states, log_weights = weighted_draws(
+            job.program, job.cases, key, np.int32(0), count=count, mesh=mesh
+        )
         log_bound = job.cases.log_bound
         if is_traced(model, evidence.likelihoods):
             log_weights += draw_scores(job, states)
-    log_evidence, stderr, ess, status = _weight_figures(log_weights, log_bound, weighted)
+    log_evidence, stderr, ess, status = _weight_figures(log_weights, log_bound, weighted, mesh)
     if is_eager(log_weights):
         report(status, ess, count, model, evidence)
     return Samples(
@@ -169,28 +167,15 @@ def _weighted(
     )
 
 
-@jax.jit
-def _weight_figures(log_weights: Array, log_bound: Array, weighted: Array) -> tuple[Array, ...]:
+@functools.partial(jax.jit, static_argnums=3)
+def _weight_figures(
+    log_weights: Array, log_bound: Array, weighted: Array, mesh: Mesh | None
+) -> tuple[Array, ...]:
     summary, _ = summarise(log_weights)
     status = summary.status(tail.largest(tail.lane_maxima(log_weights)), log_bound=log_bound)
     # Forward draws are exact, however few they are.
     status = jnp.where(~weighted & (status == Status.UNRELIABLE), Status.OK.value, status)
-    return summary.log_mean, summary.log_mean_stderr, summary.ess, status
-
-
-@jax.jit
-def rejection_figures(accepted: Accepted, log_scale: Array, valid: Array) -> tuple[Array, ...]:
-    count, hits = accepted.states.shape[-1], accepted.filled.astype(log_scale.dtype)
-    hits = jnp.where(valid, hits, np.nan)
-    summary = WeightSummary(accepted.tries, log_scale, hits, hits)
-    status = summary.status(jnp.zeros(tail.TAIL_SIZE))
-    by_fill = jnp.where(hits < count, Status.UNRELIABLE.value, Status.OK.value)
-    status = jnp.where(status <= Status.UNRELIABLE, by_fill, status)
-    log_weights = (
-        jnp.where(jnp.arange(count) < accepted.filled[..., None], 0, -np.inf) + 0 * hits[..., None]
-    )
-    log_evidence = jnp.where(valid, summary.log_mean, np.nan)
-    return log_weights, log_evidence, summary.log_mean_stderr, hits / accepted.tries, status
+    return gathered(mesh, (summary.log_mean, summary.log_mean_stderr, summary.ess, status))
 
 
 def _checked_count(evidence: Evidence, num_samples: int) -> int:

@@ -6,7 +6,6 @@ gradients of every estimate. Entries of zero are never drawn, and get a gradient
 """
 
 import dataclasses
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -15,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxbn.core.arrays import Array, over_cases, safe_log, take, to_device
+from jaxbn.core.arrays import Array, as_batch, as_rows, over_cases, safe_log, take, to_device
 from jaxbn.core.gradients import gradient_only, with_gradient_of
 from jaxbn.core.lookup import Scope, addresses, counts_at, entry_indices, flattened
 from jaxbn.core.weights import ratio, relative_weights
@@ -128,13 +127,7 @@ def with_gradients(posterior: Posterior, job: Job, most_samples: int) -> Posteri
             return safe_log(total), ratio(sums, total, otherwise=0.0)
 
         rows = (tunable.likelihoods, cases, log_evidences, counts)
-        results = lax.map(
-            one_case,
-            jax.tree.map(
-                lambda leaf: leaf.reshape(math.prod(shape), *leaf.shape[len(shape) :]), rows
-            ),
-        )
-        return results[0].reshape(shape), results[1].reshape(*shape, -1)
+        return as_batch(lax.map(one_case, as_rows(rows, shape)), shape)
 
     fixed = job.program, job.key, job.cases, posterior.log_evidence, posterior.num_samples
     log_evidence, probs = with_gradient_of(

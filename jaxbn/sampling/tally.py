@@ -1,142 +1,116 @@
-"""Weighted counts of states, accumulated chunk by chunk.
+"""`Tally`: streamed weighted sums, and the loops that add to one until a stopping rule is met.
 
-Counting each variable apart would cost as much as drawing it. So targets are packed into groups,
-one scatter counts a group's joint state, and the joint counts are summed out once at the end.
+Draws come in parts. Each part is tallied from zero and then merged, in order. That keeps float32
+sums short, lets cores and devices work apart, and gives places to stop. The parts do not depend on
+the number of cores or devices, so neither does the answer.
 """
 
-import functools
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
+import contextlib
+import time
+from collections.abc import Callable, Generator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import Mesh
 
 from jaxbn.core import tail, weights
-from jaxbn.core.arrays import Array, namespace, set_row, take
-from jaxbn.core.lookup import Addresses, Scope, addresses, entry_indices
-from jaxbn.core.weights import WeightSummary
-
-# Neighbouring draws add to separate copies of a cell. That keeps the additions independent for the
-# processor, and each float32 sum short.
-_LANES = 8
-_DRAWS_PER_CELL = 32
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Grouping:
-    """Where each target lies in its group's joint state, and in the flat result."""
-
-    groups: Addresses
-    group: Array  # these four have one entry per target
-    stride: Array
-    size: Array
-    start: Array
-    cells: int = field(metadata={"static": True})  # the most joint states in a group
-    num_states: int = field(metadata={"static": True})
+from jaxbn.core.arrays import Array, float_dtype, namespace
+from jaxbn.core.devices import from_each_device, gathered, one_each
+from jaxbn.core.status import Status
+from jaxbn.core.weights import Estimate, WeightSummary
+from jaxbn.sampling.request import Progress, Stopping
 
 
 class Tally(NamedTuple):
-    """`sums[..., 0]` and `sums[..., 1]` hold w and w^2, relative to the summary's shift."""
+    """`sums[..., 0]` holds sums with w, and the rest sums with w^2, relative to the largest w."""
 
     summary: WeightSummary
-    largest: (
-        Array  # log weights: each lane's maximum while chunks are added, then the largest of those
-    )
+    largest: Array  # log weights, for the tail index
     sums: Array
+    centres: Array = None  # what moments are taken about; NaN until some draw has weight
 
 
-@functools.lru_cache(maxsize=32)
-def grouping(targets: tuple[Scope, ...], sizes: tuple[int, ...], chunk: int) -> Grouping:
-    target_sizes = [math.prod(sizes[variable] for variable in scope) for scope in targets]
-    members = _pack(target_sizes, chunk // _DRAWS_PER_CELL)
-    group, stride = np.zeros((2, len(targets)), np.int32)
-    cells = 1
-    for index, its_targets in enumerate(members):
-        step = 1
-        for target in reversed(its_targets):
-            group[target], stride[target] = index, step
-            step *= target_sizes[target]
-        cells = max(cells, step)
-    scopes = [sum((targets[target] for target in its_targets), ()) for its_targets in members]
-    starts = np.cumsum([0, *target_sizes], dtype=np.int32)
-    where = addresses(scopes, [0] * len(scopes), sizes)
-    return Grouping(where, group, stride, np.diff(starts), starts[:-1], cells, int(starts[-1]))
-
-
-def _pack(sizes: Sequence[int], capacity: int) -> list[list[int]]:
-    """Start each group with the largest target left, and fill it up with the smallest."""
-    left = sorted(range(len(sizes)), key=sizes.__getitem__)
-    groups, smallest = [], 0
-    while smallest < len(left):
-        group = [left.pop()]
-        cells = sizes[group[0]]
-        while smallest < len(left) and cells * max(sizes[left[smallest]], 2) <= capacity:
-            cells *= max(sizes[left[smallest]], 2)
-            group.append(left[smallest])
-            smallest += 1
-        groups.append(group)
-    return groups
-
-
-def empty(shape: tuple[int, ...], dtype: np.dtype, chunk: int = tail.TAIL_SIZE) -> Tally:
-    largest = tail.lane_maxima(jnp.full(chunk, -np.inf, dtype))
-    return Tally(weights.no_weights(dtype), largest, jnp.zeros((*shape, 2), dtype))
-
-
-def add_chunk(
-    joint: Tally, plan: Grouping, states: Array, log_weights: Array, count: Array
-) -> Tally:
-    """Add a chunk to `joint`, whose sums have shape [groups, cells, 2]."""
-    chunk_summary, chunk_weights = weights.summarise(log_weights, count)
-    summary, old_scale, new_scale = weights.merge(joint.summary, chunk_summary)
-    powers = _with_square(chunk_weights)
-    lane_starts = lax.iota(jnp.int32, len(powers)) % _LANES * plan.cells
-
-    def add_group(group: Array, sums: Array) -> Array:
-        cells = entry_indices(plan.groups, group, states) + lane_starts
-        lanes = jnp.zeros((_LANES * plan.cells, 2), sums.dtype)
-        lanes = lanes.at[cells].add(powers, mode="promise_in_bounds", wrap_negative_indices=False)
-        counted = functools.reduce(jnp.add, lanes.reshape(_LANES, plan.cells, 2))
-        updated = take(sums, group) * _with_square(old_scale) + counted * _with_square(new_scale)
-        return set_row(sums, group, updated)
-
-    return Tally(
-        summary,
-        jnp.maximum(joint.largest, tail.lane_maxima(log_weights)),
-        lax.fori_loop(np.int32(0), np.int32(len(joint.sums)), add_group, joint.sums),
-    )
-
-
-def by_target(joint: Tally, plan: Grouping) -> Tally:
-    """Sum each group's joint counts down to its targets' own, of shape [states, 2]."""
-
-    def add_target(target: Array, sums: Array) -> Array:
-        cell = lax.iota(jnp.int32, plan.cells)
-        state = lax.rem(lax.div(cell, take(plan.stride, target)), take(plan.size, target))
-        counts = take(joint.sums, take(plan.group, target))
-        return sums.at[take(plan.start, target) + state].add(counts, mode="promise_in_bounds")
-
-    start = jnp.zeros((plan.num_states, 2), joint.sums.dtype)
-    return Tally(
-        joint.summary,
-        tail.largest(joint.largest),
-        lax.fori_loop(np.int32(0), np.int32(len(plan.group)), add_target, start),
-    )
+def empty(*shape: int, num_largest: int = tail.TAIL_SIZE) -> Tally:
+    dtype = float_dtype()
+    largest = np.full(num_largest, -np.inf, dtype)
+    return Tally(weights.no_weights(dtype), largest, np.zeros(shape, dtype))
 
 
 def merge(first: Tally, second: Tally) -> Tally:
     summary, first_scale, second_scale = weights.merge(first.summary, second.summary)
-    return Tally(
-        summary,
-        tail.largest(first.largest, second.largest),
-        first.sums * _with_square(first_scale) + second.sums * _with_square(second_scale),
-    )
+    sums = rescaled(first.sums, first_scale) + rescaled(second.sums, second_scale)
+    return Tally(summary, tail.largest(first.largest, second.largest), sums, second.centres)
 
 
-def _with_square(values: Array) -> Array:
-    return namespace(values).stack([values, values**2], axis=-1)
+def rescaled(sums: Array, scale: Array) -> Array:
+    """The sums once every weight is multiplied by `scale`."""
+    return sums * namespace(scale).where(np.arange(sums.shape[-1]) == 0, scale, scale**2)
+
+
+def is_finished(
+    total: Tally, estimate: Callable[[Tally], Estimate], rule: Stopping, log_bound: Array = np.inf
+) -> Array:
+    summary, xp = total.summary, namespace(total, rule)
+    finished = summary.count >= xp.where(summary.total > 0, rule.num_samples, rule.patience)
+    finished |= xp.isnan(summary.total)
+    if rule.target_stderr is None:
+        return finished
+    is_sound = summary.status(total.largest, log_bound=log_bound) == Status.OK.value
+    return finished | (is_sound & (estimate(total).stderr.max() <= rule.target_stderr))
+
+
+class HostLoop:
+    """Merges parts in float64, reports progress and keeps the time, from when it is made."""
+
+    def __init__(self, rule: Stopping, progress: Progress, mesh: Mesh | None) -> None:
+        self._rule, self._progress, self._mesh = rule, progress, mesh
+        self._began, self._time_used = time.monotonic(), 0.0
+
+    def add(
+        self,
+        total: Tally,
+        rounds: Generator[list[Tally], None, None],
+        is_done: Callable[[Tally], Array],
+    ) -> Tally:
+        with contextlib.closing(rounds):
+            for parts in () if self._time_used >= 1 or is_done(total) else rounds:
+                for part in parts:
+                    if is_done(total := merge(total, part)):
+                        return total
+                if self._rule.time_limit is not None:
+                    # One clock decides for all processes, or some would wait for others for ever.
+                    seconds = np.array(time.monotonic() - self._began, np.float32)
+                    first_clock = float(from_each_device(self._mesh, seconds)[0])
+                    self._time_used = first_clock / self._rule.time_limit
+                if self._time_used >= 1:
+                    break
+                drawn = int(total.summary.count) / self._rule.num_samples
+                self._progress(max(self._time_used, drawn))
+        return total
+
+
+def add_round(
+    total: Tally,
+    part: Callable[..., Tally],
+    shared: tuple[Any, ...],
+    end_of: Callable[[Array], Array],
+    is_done: Callable[[Tally], Array],
+    mesh: Mesh | None,
+) -> Tally:
+    """In traced code, add the next `part((start, stop), *shared)`, or one from each device."""
+    start = total.summary.count
+    if mesh is None:
+        return merge(total, part((start, end_of(start)), *shared))
+
+    def next_span(start: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        return end_of(start), (start, end_of(start))
+
+    def add(total: Tally, part: Tally) -> tuple[Tally, None]:
+        done, merged = is_done(total), merge(total, part)
+        return jax.tree.map(lambda old, new: jnp.where(done, old, new), total, merged), None
+
+    spans = lax.scan(next_span, start, length=mesh.size)[1]
+    return lax.scan(add, total, gathered(mesh, one_each(mesh, part, spans, *shared)))[0]

@@ -1,0 +1,130 @@
+"""What every rejection sampler shares: bounded tries, filling slots in order, and the figures."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh
+
+from jaxbn.core import tail
+from jaxbn.core.arrays import Array
+from jaxbn.core.devices import gathered, one_each
+from jaxbn.core.errors import whole_number
+from jaxbn.core.pytrees import split_arrays
+from jaxbn.core.status import Status
+from jaxbn.core.weights import WeightSummary
+from jaxbn.sampling.kernel import MAX_SAMPLES, PATIENCE
+
+_TRIES_PER_DRAW = 1000
+
+
+class Limits(NamedTuple):
+    max_tries: Array
+    patience: Array  # the most tries before the first acceptance
+
+
+class Tried(NamedTuple):
+    states: Array  # [variables, tries]
+    is_kept: Array
+    is_sound: Array  # false ends the run
+
+
+class Accepted(NamedTuple):
+    states: Array  # [variables, slots]; only the first `filled` are draws
+    filled: Array
+    tries: Array  # up to and including the last one accepted, if all slots were filled
+    is_sound: Array
+
+
+def rejection_limits(count: int, max_tries: int | None) -> Limits:
+    if max_tries is None:
+        most = min(max(_TRIES_PER_DRAW * count, PATIENCE), MAX_SAMPLES)
+        return Limits(np.int32(most), np.int32(PATIENCE))
+    tries = np.int32(whole_number("max_tries", max_tries, most=MAX_SAMPLES))
+    return Limits(tries, tries)
+
+
+def first_accepted(
+    try_block: Callable[..., Tried], count: int, limits: Limits, mesh: Mesh | None, *shared: Any
+) -> Accepted:
+    """The first `count` that pass. `try_block(first, *shared)` makes tries from that index."""
+    arrays, rebuild = split_arrays(shared)
+    # Under jit, so that finding its shape does not trace it twice.
+    attempt = jax.jit(lambda first, arrays: try_block(first, *rebuild(arrays)))
+    states = jax.eval_shape(attempt, jnp.int32(0), arrays).states
+    block = states.shape[1]
+
+    def add(so_far: Accepted, tried: Tried) -> tuple[Accepted, None]:
+        # Once it is finished, what later devices tried in the same round must change nothing.
+        goes_on = is_unfinished(so_far, count, limits)
+        new = with_accepted(so_far, tried._replace(is_kept=tried.is_kept & goes_on), limits)
+        tries = jnp.where(goes_on, new.tries, so_far.tries)
+        return new._replace(tries=tries, is_sound=so_far.is_sound & (new.is_sound | ~goes_on)), None
+
+    def add_round(so_far: Accepted) -> Accepted:
+        if mesh is None:
+            return with_accepted(so_far, attempt(so_far.tries, arrays), limits)
+        firsts = so_far.tries + block * lax.iota(jnp.int32, mesh.size)
+        return lax.scan(add, so_far, gathered(mesh, one_each(mesh, attempt, firsts, arrays)))[0]
+
+    start = none_accepted(states.shape[0], count + block, states.dtype)
+    found = lax.while_loop(lambda so_far: is_unfinished(so_far, count, limits), add_round, start)
+    return found._replace(states=found.states[:, :count])
+
+
+def none_accepted(num_variables: int, slots: int, dtype: np.dtype) -> Accepted:
+    """`slots` allows for the draws wanted, and a block of tries to spare."""
+    states = jnp.zeros((num_variables, slots), dtype)
+    return Accepted(states, jnp.int32(0), jnp.int32(0), jnp.bool_(True))
+
+
+def is_unfinished(so_far: Accepted, count: int, limits: Limits) -> Array:
+    allowed = jnp.where(so_far.filled > 0, limits.max_tries, limits.patience)
+    return so_far.is_sound & (so_far.filled < count) & (so_far.tries < allowed)
+
+
+def with_accepted(so_far: Accepted, tried: Tried, limits: Limits) -> Accepted:
+    (kept, filled, tries, _), block = so_far, len(tried.is_kept)
+    count = kept.shape[1] - block
+    is_kept = tried.is_kept & (lax.iota(jnp.int32, block) < limits.max_tries - tries)
+    hits = jnp.nonzero(is_kept, size=block)[0].astype(jnp.int32)
+    kept = lax.dynamic_update_slice_in_dim(kept, tried.states[:, hits], filled, 1)
+    now_filled = jnp.minimum(filled + is_kept.sum(dtype=jnp.int32), count)
+    used = jnp.where(now_filled == count, hits[now_filled - filled - 1] + 1, block)
+    tries = jnp.minimum(tries + used, limits.max_tries).astype(jnp.int32)
+    return Accepted(kept, now_filled, tries, jnp.asarray(tried.is_sound))
+
+
+@jax.jit
+def rejection_figures(accepted: Accepted, log_scale: Array) -> tuple[Array, ...]:
+    count, hits = accepted.states.shape[-1], accepted.filled.astype(log_scale.dtype)
+    valid = accepted.is_sound
+    hits = jnp.where(valid, hits, np.nan)
+    summary = WeightSummary(accepted.tries, log_scale, hits, hits)
+    status = summary.status(jnp.zeros(tail.TAIL_SIZE))
+    by_fill = jnp.where(hits < count, Status.UNRELIABLE.value, Status.OK.value)
+    status = jnp.where(status <= Status.UNRELIABLE, by_fill, status)
+    log_weights = (
+        jnp.where(jnp.arange(count) < accepted.filled[..., None], 0, -np.inf) + 0 * hits[..., None]
+    )
+    log_evidence = jnp.where(valid, summary.log_mean, np.nan)
+    return log_weights, log_evidence, summary.log_mean_stderr, hits / accepted.tries, status
+
+
+def with_scores(log_weights: Array, log_evidence: Array, scores: Array) -> tuple[Array, Array]:
+    """Accepted draws follow the target, so their mean score is the gradient of its log integral."""
+    is_filled = log_weights == 0
+    scores = jnp.where(is_filled, scores, 0)
+    return log_weights + scores, log_evidence + scores.sum(axis=-1) / jnp.maximum(
+        is_filled.sum(axis=-1), 1
+    )
+
+
+def shortfall(count: int, filled: Array, tries: Array) -> str:
+    return (
+        f"only {int(np.min(filled)):,} of {count:,} draws were accepted in {int(tries):,} tries. "
+        "Allow more tries, or use likelihood weighting."
+    )

@@ -1,0 +1,84 @@
+import contextlib
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+import jaxbn
+from tests.scaling.calls import CALLS, CASE, MIXED, MIXED_CASE, NET, VOLATILITY, assert_same
+
+# Statuses are compared like all else, and need not be OK.
+pytestmark = pytest.mark.filterwarnings("ignore::jaxbn.JaxbnWarning")
+
+
+def mesh_of(count):
+    return Mesh(jax.devices()[:count], ("devices",))
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_one_key_gives_one_answer_on_any_number_of_devices(key, name):
+    expected = CALLS[name](key)
+    is_main = name in ("query", "query of a batch", "importance_sample", "particle_filter")
+    for count in (1, 2, 8) if is_main else (8,):
+        assert_same(CALLS[name](key, mesh=mesh_of(count)), expected)
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_it_fits_into_a_program_that_already_uses_a_mesh_of_any_shape(key, kind):
+    mesh = jax.make_mesh((2, 4), ("x", "y"), (kind, kind))
+    placed = jax.device_put(key, NamedSharding(mesh, PartitionSpec()))
+    for name in ("query", "traced query of a batch", "importance_sample"):
+        with jax.set_mesh(mesh) if name == "query" else contextlib.nullcontext():
+            found = CALLS[name](placed, mesh=mesh)
+        assert_same(found, CALLS[name](key))
+
+
+def test_draws_stay_on_the_devices_that_made_them_and_give_the_same_estimates(key):
+    draws = jaxbn.likelihood_weighting(key, NET, CASE, num_samples=4000, mesh=mesh_of(8))
+    assert {shard.data.shape for shard in draws["v1"].addressable_shards} == {(500,)}
+    alone = jaxbn.likelihood_weighting(key, NET, CASE, num_samples=4000)
+    assert_same(draws.marginal("v1", "v2"), alone.marginal("v1", "v2"))
+    assert draws.to_frame()["v1"].equals(alone.to_frame()["v1"])
+
+
+def test_devices_exchange_summaries_and_never_draws(key):
+    def ask(key):
+        return jaxbn.query(
+            key, NET, CASE, method="likelihood_weighting", num_samples=10**7, mesh=mesh_of(8)
+        )
+
+    text = jax.jit(ask).lower(key).compile().as_text()
+    collectives = re.findall(r"= (.*?) (?:all-gather|all-reduce|all-to-all|collective-\w+)\(", text)
+    shapes = re.findall(r"\[([\d,]+)\]", " ".join(collectives))
+    numbers = sum(np.prod([int(size) for size in shape.split(",")]) for shape in shapes)
+    num_states = sum(len(NET.states(name)) for name in NET.variables)
+    assert numbers == 8 * (4 + 256 + 2 * num_states)
+
+
+def test_gradients_and_vmap_pass_through_a_mesh(key):
+    def slope(**mesh):
+        def log_evidence(net):
+            return jaxbn.query(key, net, MIXED_CASE, num_samples=30_000, **mesh).log_evidence
+
+        return jax.grad(log_evidence)(MIXED)
+
+    def over_keys(**mesh):
+        return jax.vmap(lambda key: CALLS["query"](key, **mesh))(jax.random.split(key, 2))
+
+    assert_same(slope(mesh=mesh_of(2)), slope())
+    assert_same(over_keys(mesh=mesh_of(2)), over_keys())
+
+
+def test_a_time_limit_ends_a_run_on_a_mesh(key, r):
+    post = jaxbn.query(key, r, {"E": "yes"}, method="rejection", time_limit=0.05, mesh=mesh_of(2))
+    assert abs(post["C"][1] - 0.636364) < 5 * post.stderr["C"][1]
+
+
+def test_what_is_no_mesh_or_cannot_be_split_is_refused(key, r):
+    with pytest.raises(jaxbn.JaxbnError, match="make_mesh"):
+        jaxbn.query(key, r, mesh=jax.devices())
+    with pytest.raises(jaxbn.JaxbnError, match="batch of series"):
+        jaxbn.particle_filter(key, VOLATILITY, jnp.ones(3), num_particles=8, mesh=mesh_of(2))
