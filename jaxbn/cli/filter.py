@@ -12,23 +12,22 @@ import numpy as np
 
 from jaxbn.cli import options, terminal
 from jaxbn.cli.answers import json_number
-from jaxbn.core.errors import JaxbnError
 from jaxbn.core.resampling import SCHEMES
 from jaxbn.core.status import Status
 from jaxbn.filtering.filters import particle_filter
 from jaxbn.filtering.linear import SwitchingLinearGaussian
 from jaxbn.filtering.result import FilterResult
-from jaxbn.formats.cases import load_cases, load_series
 from jaxbn.formats.csv_cells import cell, header_line
-from jaxbn.formats.filter_config import FilterConfig, load_filter_config
+from jaxbn.formats.filter_config import (
+    DEFAULT_OPTIONS,
+    load_filter_config,
+    load_filter_data,
+)
 from jaxbn.formats.output import atomic_file, check_writable
-from jaxbn.formats.text import read_text
 from jaxbn.model.domain import CONTINUOUS
 from jaxbn.model.dynamic import DynamicNetwork
 from jaxbn.plots.canvas import check_picture, save_picture
 from jaxbn.plots.tracks import plot_filter
-
-_DEFAULT_PARTICLES = 10_000
 
 
 @click.command("filter")
@@ -42,7 +41,11 @@ _DEFAULT_PARTICLES = 10_000
     metavar="NAME",
     help="A column to observe, in place of the model file's. Repeatable.",
 )
-@click.option("--particles", type=options.COUNT, help=f"How many.  [default: {_DEFAULT_PARTICLES}]")
+@click.option(
+    "--particles",
+    type=options.COUNT,
+    help=f"How many.  [default: {DEFAULT_OPTIONS['num_particles']}]",
+)
 @click.option("--resampling", type=click.Choice(SCHEMES), help="[default: systematic]")
 @click.option(
     "--ess-threshold", type=float, metavar="SHARE", help="Resample below this.  [default: 0.5]"
@@ -68,20 +71,13 @@ def filter_series(
     MODEL is a TOML file for a ready-made model, or a dynamic network in XDSL. DATA has a row for
     each step.
     """
-    is_xml = read_text(model_file).lstrip().startswith("<")
-    config = (
-        FilterConfig(options.open_network(model_file, dynamic=True))
-        if is_xml
-        else load_filter_config(model_file)
-    )
-    if is_xml and not isinstance(config.model, DynamicNetwork):
-        raise JaxbnError(f"{model_file}: this network is not dynamic. Use jaxbn query.")
-    observations, inputs, others = _read_data(config, data_file, columns)
+    config = load_filter_config(model_file)
+    observations, inputs, others = load_filter_data(config, data_file, columns)
     if out is not None:
         check_writable(out)
     check_picture(plot)
     flags = {"num_particles": particles, "resampling": resampling, "ess_threshold": ess_threshold}
-    settings: dict[str, Any] = {"num_particles": _DEFAULT_PARTICLES, **config.options}
+    settings = dict(config.options)
     settings |= {name: value for name, value in flags.items() if value is not None}
     if isinstance(config.model, SwitchingLinearGaussian):
         settings["proposal"] = "optimal"
@@ -108,40 +104,10 @@ def filter_series(
             stream.writelines(",".join(row) + "\n" for row in zip(*texts, strict=True))
     terminal.notice("Log likelihood", f"{float(result.log_likelihood):.4f}, status {status.name}")
     if plot is not None:
-        save_picture(plot_filter(result, None if is_xml else observations), plot)
-
-
-def _read_data(
-    config: FilterConfig, path: str, columns: Sequence[str]
-) -> tuple[Any, Any, dict[str, list[str]]]:
-    if isinstance(config.model, DynamicNetwork):
-        if columns:
-            raise JaxbnError(
-                "--column is for TOML models: a network observes the columns named after "
-                "its variables."
-            )
-        evidence, others, errors = load_cases(path, config.model)
-        if errors:
-            raise JaxbnError(f"{path}, {errors[min(errors)]}")
-        return evidence, None, others
-    size = (
-        config.model.observation_matrix.shape[-2]
-        if hasattr(config.model, "observation_matrix")
-        else 1
-    )
-    names = columns or config.observations
-    if len(names) != size and (names or config.inputs):
-        raise JaxbnError(f"The model observes {size} column(s), but {len(names)} are named.")
-    values, others = load_series(path, [*names, *config.inputs], size)
-    if np.isnan(values[:, size:]).any():
-        raise JaxbnError(
-            f"{path}: an input is missing at step {np.argwhere(np.isnan(values[:, size:]))[0, 0]}."
+        save_picture(
+            plot_filter(result, None if isinstance(config.model, DynamicNetwork) else observations),
+            plot,
         )
-    return (
-        values[:, 0] if size == 1 else values[:, :size],
-        values[:, size:] if config.inputs else None,
-        others,
-    )
 
 
 def _per_step(result: FilterResult, model: Any) -> dict[str, np.ndarray]:

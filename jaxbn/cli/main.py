@@ -15,9 +15,10 @@ from jaxbn.cli.convert import convert
 from jaxbn.cli.filter import filter_series
 from jaxbn.cli.info import info
 from jaxbn.cli.query import query
+from jaxbn.cli.run import run
 from jaxbn.cli.sample import sample
 from jaxbn.cli.tune import tune
-from jaxbn.core.errors import JaxbnError, JaxbnWarning, NoWeightError
+from jaxbn.core.errors import JaxbnError, JaxbnWarning
 
 
 class _Commands(click.Group):
@@ -32,11 +33,7 @@ class _Commands(click.Group):
                 return super().invoke(ctx)
             except JaxbnError as error:
                 terminal.notice("Error", error)
-                ctx.exit(
-                    terminal.EXIT_NO_WEIGHT
-                    if isinstance(error, NoWeightError)
-                    else terminal.EXIT_BAD_INPUT
-                )
+                ctx.exit(terminal.exit_status(error))
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
@@ -45,11 +42,11 @@ def commands() -> None:
     """Monte Carlo inference for Bayesian networks.
 
     Exit status: 0 for an answer, 2 for bad input, 3 when the evidence is impossible or no draw had
-    weight.
+    weight, 4 when a run on several hosts lost a process.
     """
 
 
-for command in (query, sample, filter_series, tune, info, convert):
+for command in (query, sample, filter_series, run, tune, info, convert):
     commands.add_command(command)
 
 

@@ -1,17 +1,15 @@
 """Arguments and options that several commands share, and their reading."""
 
-import os
 from collections.abc import Sequence
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
 import click
 
-from jaxbn.core.errors import JaxbnError, listed, quoted
-from jaxbn.formats.networks import load
+from jaxbn.core.errors import JaxbnError, quoted
+from jaxbn.formats.networks import load_or_example
 from jaxbn.model.base import Model, structure_of
 from jaxbn.model.dynamic import DynamicNetwork
-from jaxbn.model.examples import EXAMPLES, example
 from jaxbn.model.network import Network
 
 
@@ -73,15 +71,7 @@ as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON in pl
 
 
 def open_network(file: str, interventions: Sequence[str] = (), *, dynamic: bool = False) -> Any:
-    """FILE is a path, or failing that the name of a bundled example."""
-    if file in EXAMPLES and not os.path.isfile(file):
-        network = example(file)
-    elif os.path.exists(file):
-        network = load(file)
-    else:
-        raise JaxbnError(
-            f"{file}: there is no such file. The bundled examples are {listed(EXAMPLES)}."
-        )
+    network = load_or_example(file)
     if isinstance(network, DynamicNetwork) and not dynamic:
         raise JaxbnError(f"{file}: this is a dynamic network. Use jaxbn filter.")
     if interventions and not isinstance(network, Network):

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from jaxbn.cli import answers, options, terminal
+from jaxbn.cli.hosts import accelerator_mesh
 from jaxbn.cli.outputs import AnswerWriter, output_kind
 from jaxbn.core.arrays import Key, to_device
 from jaxbn.core.errors import JaxbnError, NoWeightError, listed
@@ -125,6 +126,7 @@ def query(
         target_stderr=target_stderr,
         max_table_size=max_table_size,
         cutset=cutset or None,
+        mesh=accelerator_mesh(),
     )
     with contextlib.ExitStack() as stack:
         writers = [

@@ -9,11 +9,16 @@ from rich.segment import Segment, Segments
 from rich.style import Style
 from rich.text import Text
 
-EXIT_BAD_INPUT = 2
-EXIT_NO_WEIGHT = 3
+from jaxbn.core.errors import JaxbnError, LostProcessError, NoWeightError
+
+_EXIT_STATUSES = ((LostProcessError, 4), (NoWeightError, 3), (JaxbnError, 2))
 
 _BAR_WIDTH = 24
 _EIGHTHS = " ▏▎▍▌▋▊▉"
+
+
+def exit_status(error: BaseException) -> int:
+    return next((status for kind, status in _EXIT_STATUSES if isinstance(error, kind)), 1)
 
 
 def printable(value: object) -> str:
@@ -65,11 +70,21 @@ def table(columns: Sequence[tuple[str, str]], rows: Sequence[Sequence[object]]) 
 
 
 @contextlib.contextmanager
-def progress_bar(description: str) -> Iterator[Callable[[float], None]]:
-    """A function to call with the fraction done. The bar shows only on a terminal."""
-    console = Console(stderr=True)
+def progress_bar(description: str, *, logged: bool = False) -> Iterator[Callable[[float], None]]:
+    """A function to call with the fraction done.
+
+    The bar shows only on a terminal. Elsewhere, `logged` work gets a line for each tenth.
+    """
+    console, tenths = Console(stderr=True), 0
+
+    def log(fraction: float) -> None:
+        nonlocal tenths
+        if logged and int(10 * fraction) > tenths:
+            tenths = int(10 * fraction)
+            notice(description, f"{fraction:.0%}")
+
     if not console.is_terminal:
-        yield lambda fraction: None
+        yield log
         return
     from rich.progress import Progress
 

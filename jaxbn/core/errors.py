@@ -32,6 +32,17 @@ class ImpossibleEvidenceError(NoWeightError):
         )
 
 
+class LostProcessError(JaxbnError):
+    """Another process of a run on several hosts has stopped, or cannot be reached."""
+
+    def __str__(self) -> str:
+        cause = str(self.args[0]).partition("\n")[0][:300]
+        return (
+            "Another process of this run has stopped, or cannot be reached. Finished results are "
+            f"kept: start all the processes again to resume. JAX said: {cause}"
+        )
+
+
 class JaxbnWarning(UserWarning):
     """An answer was given, but there is something to know about it."""
 

@@ -65,7 +65,9 @@ def particle_filter(
             uses their log densities. "auto" is "pathwise" unless the model has jumps.
         mesh: devices to split a batch's series across.
     """
-    filter_ = _checked(model, proposal, look_ahead, resampling, ess_threshold, summary, gradient)
+    filter_ = checked_filter(
+        model, proposal, look_ahead, resampling, ess_threshold, summary, gradient
+    )
     observations, inputs = _data(model, observations, inputs, one_step=False)
     if lengths is not None:
         lengths = as_arrays(lengths, "lengths")
@@ -134,7 +136,7 @@ def filter_init(
     For the Rao-Blackwellised filter, give the `proposal` "optimal" or "prior" here and at each
     step.
     """
-    filter_ = _checked(model, proposal, None, "systematic", 0.5, summary, gradient)
+    filter_ = checked_filter(model, proposal, None, "systematic", 0.5, summary, gradient)
     count = whole_number("num_particles", num_particles, most=MAX_PARTICLES)
     result = reported(
         run_first_step(
@@ -167,14 +169,16 @@ def filter_step(
         raise JaxbnError(
             f"Expected the state from filter_init or filter_step, not {quoted(state)}."
         )
-    filter_ = _checked(model, proposal, look_ahead, resampling, ess_threshold, summary, gradient)
+    filter_ = checked_filter(
+        model, proposal, look_ahead, resampling, ess_threshold, summary, gradient
+    )
     result = run_next_step(
         checked_key(key), filter_, state, *_data(model, observation, inputs, one_step=True)
     )
     return result.state, reported(result, since_step=state.num_steps)
 
 
-def _checked(
+def checked_filter(
     model: Any,
     proposal: Any,
     look_ahead: Any,
@@ -185,12 +189,6 @@ def _checked(
 ) -> Filter:
     check_choice("resampling scheme", resampling, SCHEMES)
     check_choice("gradient", gradient, GRADIENTS)
-    if not is_traced(ess_threshold):
-        if isinstance(ess_threshold, str | list | dict) or not 0 <= ess_threshold <= 1:
-            raise JaxbnError(
-                f"ess_threshold is a share of the particles, from 0 to 1, not {ess_threshold}."
-            )
-        ess_threshold = float(ess_threshold)
     if isinstance(proposal, str):
         check_choice("regime proposal", proposal, REGIME_PROPOSALS)
         if not isinstance(model, SwitchingLinearGaussian):
@@ -198,8 +196,21 @@ def _checked(
     if isinstance(model, DynamicNetwork) and (proposal is not None or look_ahead is not None):
         raise JaxbnError("A dynamic network is filtered with no proposal and no look_ahead.")
     return Filter(
-        model, proposal, gradient, Settings(resampling, ess_threshold, look_ahead, summary)
+        model,
+        proposal,
+        gradient,
+        Settings(resampling, checked_threshold(ess_threshold), look_ahead, summary),
     )
+
+
+def checked_threshold(share: Array) -> Array:
+    if is_traced(share):
+        return share
+    if np.ndim(share) or np.asarray(share).dtype.kind not in "iuf" or not 0 <= share <= 1:
+        raise JaxbnError(
+            f"ess_threshold is a share of the particles, from 0 to 1, not {quoted(share)}."
+        )
+    return float(share)
 
 
 def _data(model: Any, observations: Any, inputs: Any, *, one_step: bool) -> tuple[Any, Any]:

@@ -90,11 +90,13 @@ def run_series(
     lengths: Array,
     mesh: Mesh | None,
 ) -> FilterResult:
+    """A vector of keys, or of lengths, makes the leading axis a batch of series."""
+
     def for_one_series(filter_: Filter) -> Callable[..., FilterResult]:
         dynamics = filter_.dynamics(observations)
         return functools.partial(_one_series, filter_, dynamics, count, keep_history)
 
-    if lengths is None or lengths.ndim == 0:
+    if key.ndim == 0 and np.ndim(lengths) == 0:
         return for_one_series(filter_)(key, observations, inputs, lengths)
 
     def own_series(rows: tuple[Any, ...], filter_: Filter) -> FilterResult:

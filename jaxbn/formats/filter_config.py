@@ -1,17 +1,25 @@
-"""The TOML file that describes a ready-made state-space model and how to filter with it."""
+"""Files for filters: a ready-made model in TOML or a dynamic network, and the series for it."""
 
 import dataclasses
-import tomllib
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from jaxbn.core.errors import JaxbnError, check_choice, listed, quoted
+import numpy as np
+
+from jaxbn.core.errors import JaxbnError, check_choice, quoted
 from jaxbn.filtering.linear import LinearGaussian, SwitchingLinearGaussian
 from jaxbn.filtering.models import HiddenMarkov, StochasticVolatility
 from jaxbn.formats.assembly import located
+from jaxbn.formats.cases import load_cases
+from jaxbn.formats.networks import load
+from jaxbn.formats.series import load_series
 from jaxbn.formats.text import read_text
+from jaxbn.formats.toml import checked_keys, parse_toml
+from jaxbn.model.dynamic import DynamicNetwork
 
 VERSION = 1
+
+DEFAULT_OPTIONS = {"num_particles": 10_000, "resampling": "systematic", "ess_threshold": 0.5}
 
 _MODELS: dict[str, Any] = {
     "linear_gaussian": LinearGaussian,
@@ -25,55 +33,60 @@ class FilterConfig(NamedTuple):
     model: Any
     observations: Sequence[str] = ()  # the names of columns
     inputs: Sequence[str] = ()
-    options: Mapping[str, Any] = {}  # for `particle_filter`
+    options: Mapping[str, Any] = DEFAULT_OPTIONS  # for `particle_filter`
+
+
+class Series(NamedTuple):
+    observations: Any
+    inputs: Any
+    columns: dict[str, list[str]]  # the file's others
 
 
 def load_filter_config(path: str) -> FilterConfig:
     text = read_text(path)
+    if text.lstrip().startswith("<"):
+        if not isinstance(network := load(path), DynamicNetwork):
+            raise JaxbnError(f"{path}: this network is not dynamic. Use jaxbn query.")
+        return FilterConfig(network)
     with located(path):
-        try:
-            config = tomllib.loads(text)
-        except (tomllib.TOMLDecodeError, RecursionError) as error:
-            raise JaxbnError(f"This is not valid TOML: {error}.") from None
-        if config.get("version", VERSION) != VERSION:
-            raise JaxbnError(
-                f"This file has version {quoted(config['version'])}, and this jaxbn reads "
-                f"version {VERSION}."
-            )
-        _checked(
-            config,
-            "the file",
-            ("version", "model", "parameters", "data", "filter"),
-            ("model", "parameters"),
-        )
-        check_choice("model", config["model"], list(_MODELS))
-        fields = dataclasses.fields(_MODELS[config["model"]])
-        required = [field.name for field in fields if field.default is dataclasses.MISSING]
-        parameters = _checked(
-            config["parameters"], "[parameters]", [field.name for field in fields], required
-        )
-        data = _checked(config.get("data", {}), "[data]", ("observations", "inputs"))
-        options = _checked(
-            config.get("filter", {}), "[filter]", ("num_particles", "resampling", "ess_threshold")
-        )
-        return FilterConfig(
-            _MODELS[config["model"]](**parameters),
-            _names(data, "observations"),
-            _names(data, "inputs"),
-            options,
-        )
+        return filter_config(parse_toml(text, VERSION), "the file")
 
 
-def _checked(
-    section: object, title: str, allowed: Sequence[str], required: Sequence[str] = ()
-) -> dict[str, Any]:
-    if not isinstance(section, dict):
-        raise JaxbnError(f"{title} must be a table of keys, not {quoted(section)}.")
-    for name in section:
-        check_choice(f"key of {title} named", name, allowed)
-    if absent := [name for name in required if name not in section]:
-        raise JaxbnError(f"{listed(absent)} must be given in {title}.")
-    return section
+def filter_config(config: object, title: str) -> FilterConfig:
+    keys = ("version", "model", "parameters", "data", "filter")
+    config = checked_keys(config, title, keys, ("model", "parameters"))
+    check_choice("model", config["model"], list(_MODELS))
+    fields = dataclasses.fields(_MODELS[config["model"]])
+    names = [field.name for field in fields]
+    required = [field.name for field in fields if field.default is dataclasses.MISSING]
+    parameters = checked_keys(config["parameters"], "[parameters]", names, required)
+    data = checked_keys(config.get("data", {}), "[data]", ("observations", "inputs"))
+    options = checked_keys(config.get("filter", {}), "[filter]", list(DEFAULT_OPTIONS))
+    model = _MODELS[config["model"]](**parameters)
+    columns = _names(data, "observations"), _names(data, "inputs")
+    return FilterConfig(model, *columns, DEFAULT_OPTIONS | options)
+
+
+def load_filter_data(config: FilterConfig, path: str, columns: Sequence[str] = ()) -> Series:
+    """`columns` are observed in place of those that the model's file names."""
+    model = config.model
+    if isinstance(model, DynamicNetwork):
+        if columns:
+            raise JaxbnError("A network observes the columns named after its variables.")
+        evidence, others, errors = load_cases(path, model)
+        if errors:
+            raise JaxbnError(f"{path}, {errors[min(errors)]}")
+        return Series(evidence, None, others)
+    size = model.observation_matrix.shape[-2] if hasattr(model, "observation_matrix") else 1
+    names = columns or config.observations
+    if len(names) != size and (names or config.inputs):
+        raise JaxbnError(f"The model observes {size} column(s), but {len(names)} are named.")
+    values, others = load_series(path, [*names, *config.inputs], size)
+    observations, inputs = values[:, 0] if size == 1 else values[:, :size], values[:, size:]
+    if np.isnan(inputs).any():
+        step = np.argwhere(np.isnan(inputs))[0, 0]
+        raise JaxbnError(f"{path}: an input is missing at step {step}.")
+    return Series(observations, inputs if config.inputs else None, others)
 
 
 def _names(data: Mapping[str, Any], key: str) -> list[str]:

@@ -19,6 +19,7 @@ from jaxbn.formats.xml_tree import parse_xml
 from jaxbn.formats.xmlbif import read_xmlbif, write_xmlbif
 from jaxbn.model.base import structure_of
 from jaxbn.model.dynamic import DynamicNetwork
+from jaxbn.model.examples import EXAMPLES, example
 from jaxbn.model.markov import MarkovNetwork
 from jaxbn.model.network import Network
 from jaxbn.model.tabulate import tabulated
@@ -101,3 +102,15 @@ def save(
     data = "\n".join([*WRITERS[format](network), ""]).encode()
     with atomic_file(path, binary=True) as file:
         file.write(gzip.compress(data, mtime=0) if name.endswith(".gz") else data)
+
+
+def load_or_example(name: str, folder: str = "") -> Any:
+    """A file, by its path from `folder`, or failing that the bundled example of that name."""
+    path = os.path.join(folder, name)
+    if name in EXAMPLES and not os.path.isfile(path):
+        return example(name)
+    if not os.path.exists(path):
+        raise JaxbnError(
+            f"{path}: there is no such file. The bundled examples are {listed(EXAMPLES)}."
+        )
+    return load(path)

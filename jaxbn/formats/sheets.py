@@ -29,7 +29,7 @@ def read_sheet(text: str, source: str, expected: Collection[str]) -> Sheet:
     """`expected` holds names that the header may have, by which to tell it from a title."""
     try:
         sheet = (
-            _from_json(text)
+            _from_json(text, expected)
             if _JSON_START.match(text)
             else _from_delimited(text, source, set(expected))
         )
@@ -101,7 +101,7 @@ def _check_size(rows: int, columns: int) -> None:
         raise JaxbnError(f"the table passes the limit of {MAX_CELLS:,} cells.")
 
 
-def _from_json(text: str) -> Sheet:
+def _from_json(text: str, expected: Collection[str]) -> Sheet:
     lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
     whole = _parsed(text)
     if isinstance(whole, JaxbnError):
@@ -114,6 +114,7 @@ def _from_json(text: str) -> Sheet:
     else:
         records = whole if isinstance(whole, list) else [whole]
         places = [f"item {number}" for number in range(1, len(records) + 1)]
+    records = records if "evidence" in expected else list(map(_unwrapped, records))
     header = list(
         dict.fromkeys(name for record in records if isinstance(record, dict) for name in record)
     )
@@ -132,6 +133,15 @@ def _from_json(text: str) -> Sheet:
     return Sheet(header, rows, places, False)
 
 
+def _unwrapped(record: Any) -> Any:
+    """A record may hold its observations in an object named "evidence", beside its ids."""
+    if not isinstance(record, dict) or not isinstance(record.get("evidence"), dict):
+        return record
+    if twice := record.keys() & record["evidence"].keys():
+        return JaxbnError(f"{quoted(min(twice))} is both inside and beside the evidence.")
+    return {name: record[name] for name in record if name != "evidence"} | record["evidence"]
+
+
 def _parsed(text: str) -> Any:
     """The JSON value, or the error as a value."""
 
@@ -144,3 +154,28 @@ def _parsed(text: str) -> Any:
         return json.loads(text, object_pairs_hook=unique)
     except (ValueError, RecursionError) as error:
         return JaxbnError(f"This is not valid JSON: {error}.")
+
+
+def check_width(sheet: Sheet, row: list[Any]) -> None:
+    if isinstance(row[0] if row else None, JaxbnError):
+        raise row[0]
+    if len(row) < len(sheet.header) or (
+        len(row) > len(sheet.header) and "".join(row[len(sheet.header) :]).strip()
+    ):
+        raise JaxbnError(f"The row has {len(row)} cell(s), and the header {len(sheet.header)}.")
+
+
+def other_columns(sheet: Sheet, used: Any) -> dict[str, list[str]]:
+    def as_text(value: object) -> str:
+        if value is None or isinstance(value, JaxbnError):
+            return ""
+        return trimmed(value) if isinstance(value, str) else json.dumps(value)
+
+    columns: dict[str, list[str]] = {}
+    for at, heading in enumerate(sheet.header):
+        if at not in used:
+            name = trimmed(heading)
+            while name in columns:
+                name += "_"
+            columns[name] = [as_text(row[at]) if at < len(row) else "" for row in sheet.rows]
+    return columns

@@ -34,16 +34,18 @@ _STAGES, _STAGE_DRAWS = 40, 4096
 _GOOD_ESS_SHARE = 0.05
 
 
+def check_hybrid_method(method: str, eager: bool) -> None:
+    if method not in ("auto", "likelihood_weighting", "ais_bn" if eager else "auto"):
+        raise JaxbnError(
+            f"The method {method!r} does not apply here: this network has continuous nodes, or "
+            "CPDs too large for tables. Use 'auto', 'likelihood_weighting', or outside jit "
+            "'ais_bn'."
+        )
+
+
 def answer_hybrid(request: Request, method: str, proposal: Any) -> Posterior:
     """One case. "auto" tries likelihood weighting, and adapts the tables if that is poor."""
-    if method not in ("auto", "likelihood_weighting", "ais_bn") or (
-        method == "ais_bn" and not request.eager
-    ):
-        raise JaxbnError(
-            f"The method {method!r} does not apply here: this network has continuous "
-            "nodes, or CPDs "
-            "too large for tables. Use 'auto', 'likelihood_weighting', or outside jit 'ais_bn'."
-        )
+    check_hybrid_method(method, request.eager)
     if proposal is not None:
         return by_hybrid(request, "importance", proposal)
     trial_key, learning_key = jax.random.split(request.key)

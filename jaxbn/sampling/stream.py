@@ -33,7 +33,7 @@ _NODE_DRAWS_PER_SEGMENT = 2**25  # about a tenth of a second on one core
 _ACCELERATOR_MULTIPLE = 32
 _MOST_CHUNKS_PER_SEGMENT = 256
 _FEWEST_SEGMENTS = 8  # so that short runs use several cores too
-_MOST_ROWS_PER_BLOCK = 256
+_MOST_ROWS_PER_BLOCK, _SUMS_PER_BLOCK = 128, 2**17
 _SEGMENTS_OF_A_LONG_ROW = 64  # from here on a batch's rows are split too, since they may be few
 
 
@@ -189,8 +189,8 @@ def _blocks(stream: _Stream, rows: Case) -> Iterator[Tally]:
     """Blocks have a fixed size, so any batch reuses the compiled code. Padding costs nothing."""
     (job, plan, schedule, shapes, mesh), (num_rows, num_variables) = stream, rows.codes.shape
     fit = _segment_work() // (schedule.rule.num_samples * num_variables)
-    size = min(1 << (max(fit, 1).bit_length() - 1), _MOST_ROWS_PER_BLOCK)
-    used = min(size, -(-num_rows // (num_workers() if mesh is None else mesh.size)))
+    size = max(min(_SUMS_PER_BLOCK // plan.num_states, _MOST_ROWS_PER_BLOCK), 1)
+    used = min(size, max(fit, 1), -(-num_rows // (num_workers() if mesh is None else mesh.size)))
 
     def block(start: int) -> Case:
         wanted = np.arange(start, start + size)

@@ -19,7 +19,7 @@ from jaxbn import (
     Status,
     Table,
 )
-from jaxbn.sampling.hybrid import hybrid_program
+from jaxbn.sampling.hybrid_program import hybrid_program
 from tests import reference
 from tests.cli.test_commands import run
 from tests.filtering.known import over_keys

@@ -1,0 +1,65 @@
+"""Exact answers to measure a particle filter against, for the models that have them."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxbn.core.arrays import to_host
+from jaxbn.core.errors import JaxbnError
+from jaxbn.filtering.kalman import kalman_filter
+from jaxbn.filtering.linear import LinearGaussian
+from jaxbn.filtering.models import HiddenMarkov
+from jaxbn.formats.filter_config import Series
+from jaxbn.model.dynamic import DynamicNetwork
+from jaxbn.model.evidence import Evidence
+from jaxbn.sampling.query import query
+
+
+class ExactFilter(NamedTuple):
+    log_likelihood: Any
+    estimates: np.ndarray | None  # each step's mean, or its state probabilities
+
+
+def exact_filter(model: Any, series: Series) -> ExactFilter | None:
+    try:
+        if isinstance(model, LinearGaussian):
+            result = kalman_filter(model, series.observations, inputs=series.inputs)
+            return ExactFilter(np.asarray(result.log_likelihood)[()], np.asarray(result.mean))
+        if isinstance(model, HiddenMarkov):
+            return _forward(model, series.observations)
+        if isinstance(model, DynamicNetwork):
+            return _unrolled(model, series.observations)
+    except JaxbnError:  # too large to eliminate, or impossible data, which the runs will show
+        pass
+    return None
+
+
+def _forward(model: HiddenMarkov, observations: np.ndarray) -> ExactFilter | None:
+    states = np.arange(len(model.initial_probs))
+    logs = jax.vmap(model.observation_log_prob, (None, 0, None), 1)(observations, states, None)
+    logs = np.where(np.isnan(observations)[:, None], 0, to_host(logs))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        belief, total, filtered = to_host(model.initial_probs), 0.0, []
+        for likelihoods in logs:
+            joint = np.log(belief) + likelihoods
+            total += (increment := np.logaddexp.reduce(joint))
+            filtered.append(np.exp(joint - increment))
+            belief = filtered[-1] @ to_host(model.transition_probs)
+    return ExactFilter(total, np.array(filtered)) if np.isfinite(total) else None
+
+
+def _unrolled(model: DynamicNetwork, series: Evidence) -> ExactFilter:
+    network = model.unroll(len(series.codes))
+    likelihoods = {
+        f"{name}[{step}]": weights
+        for name, rows in series.likelihoods.items()
+        for step, weights in enumerate(rows)
+    }
+    evidence = Evidence(series.codes.ravel(), likelihoods, network.evidence()._domain)
+    if series.values is not None:
+        raise JaxbnError("A network with continuous nodes has no exact answer.")
+    post = query(
+        jax.random.key(0), network, evidence, targets=network.variables[-1], method="exact"
+    )
+    return ExactFilter(np.asarray(post.log_evidence)[()], None)
