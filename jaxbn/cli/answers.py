@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from jaxbn.cli import terminal
+from jaxbn.core.arrays import Array
 from jaxbn.core.status import Status
 from jaxbn.sampling.posterior import Posterior
 
@@ -20,15 +21,20 @@ def no_answer(method: str, status: Status = Status.NO_WEIGHT) -> Record:
     return {**blank, "method": method, "status": status.name.lower()}
 
 
+def by_target(posterior: Posterior, flat: Array) -> list[np.ndarray]:
+    """Each target's part of a flat result, as [cases, states], without a trip to the device."""
+    rows = np.atleast_2d(flat)
+    return [rows[:, span] for span in posterior._layout.slices.values()]
+
+
 def records(posterior: Posterior) -> Iterator[Record]:
     """One record for each case."""
     labels = {
         str(name): [str(state) for state in posterior.states(str(name))] for name in posterior
     }
-    by_state = {"marginals": posterior.marginals, "stderr": posterior.stderr}
     arrays = {
-        part: {name: np.atleast_2d(values[name]) for name in labels}
-        for part, values in by_state.items()
+        part: dict(zip(labels, by_target(posterior, flat), strict=True))
+        for part, flat in (("marginals", posterior._probs), ("stderr", posterior._stderr))
     }
     figures = {
         name: np.atleast_1d(getattr(posterior, name))

@@ -1,5 +1,6 @@
 """The entry point: the group of commands, and how their failures and warnings are shown."""
 
+import gc
 import io
 import os
 import sys
@@ -54,6 +55,9 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     _keep_compiled_code()
+    # Reading a large file makes many objects, and each collection would go through all of JAX's.
+    gc.freeze()
+    gc.set_threshold(50_000)
     commands(prog_name="jaxbn")
 
 

@@ -6,7 +6,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from jaxbn.cli.answers import records
+from jaxbn.cli.answers import by_target, records
 from jaxbn.core.errors import JaxbnError, listed
 from jaxbn.core.status import Status
 from jaxbn.formats.cases import Cases
@@ -42,7 +42,7 @@ class AnswerWriter:
             self._stream.writelines(map(pr_line, np.atleast_1d(posterior.log_evidence).tolist()))
         elif self._kind == "MAR":
             self._stream.writelines(
-                map(mar_line, zip(*map(np.atleast_2d, posterior.marginals.values()), strict=True))
+                map(mar_line, zip(*by_target(posterior, posterior._probs), strict=True))
             )
         elif self._kind == "CSV":
             self._write_csv(posterior, first)

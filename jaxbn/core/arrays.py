@@ -21,6 +21,7 @@ Key: TypeAlias = jax.Array
 
 
 _LONGEST_SPELT_OUT = 32
+_ALIGNMENT = 64
 
 
 def is_traced(*trees: object) -> bool:
@@ -72,6 +73,14 @@ def to_device(tree: Any) -> Any:
             )
 
     return jax.tree.map(placed, tree)
+
+
+def empty_for_device(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An array to fill, aligned so that the CPU back end can take it over without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    return memory[start : start + size].view(dtype).reshape(shape)
 
 
 def to_host(tree: Any) -> Any:

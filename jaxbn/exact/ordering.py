@@ -63,12 +63,16 @@ class _Graph:
 
 
 def greedy_order(
-    scopes: Sequence[Scope], sizes: Sequence[int], last: Container[int] = (), restart: int = 0
+    scopes: Sequence[Scope],
+    sizes: Sequence[int],
+    last: Container[int] = (),
+    restart: int = 0,
+    to_beat: float = math.inf,
 ) -> Order:
     """Restart 0 is weighted min-fill and 1 is plain min-fill. Later ones alternate, with noise.
 
     Some sweep across the graph from one edge. On a grid, min-fill alone starts at every corner and
-    pays heavily where its fronts meet.
+    pays heavily where its fronts meet. The order is cut short once its tables add up to `to_beat`.
     """
     nodes = sorted(set(itertools.chain(*scopes)))
     graph = _Graph(sizes if restart % 2 == 0 else [1] * len(sizes), nodes)
@@ -85,8 +89,8 @@ def greedy_order(
         return node in last, level[node] if fill else -1, fill, len(graph.neighbours[node]), node
 
     heap = sorted(map(rank, nodes))
-    order, table_sizes = [], []
-    while heap:
+    order, table_sizes, total = [], [], 0
+    while heap and total < to_beat:
         entry = heapq.heappop(heap)
         node = entry[-1]
         if node not in graph.neighbours or entry != rank(node):
@@ -94,6 +98,7 @@ def greedy_order(
         neighbours = graph.neighbours[node]
         order.append(node)
         table_sizes.append(sizes[node] * math.prod(map(sizes.__getitem__, neighbours)))
+        total += table_sizes[-1]
         adds_edges = graph.fill[node] > 0 and len(neighbours) <= _MOST_NEIGHBOURS_FILLED
         changed = graph.connect(neighbours) if adds_edges else set()
         graph.remove(node)
@@ -130,17 +135,10 @@ def good_order(
     """The cheapest order found, with `last` at its end. More `uses` justify a longer search."""
     best = greedy_order(scopes, sizes, last)
     for restart in range(1, _MOST_RESTARTS):
-        steps = restart * len(best.variables)
-        is_hopeless = restart > 2 and sum(best.table_sizes) > 2**_MOST_NEIGHBOURS_FILLED
-        if (
-            is_hopeless
-            or steps > _MOST_STEPS
-            or steps * _ENTRIES_PER_STEP >= uses * sum(best.table_sizes)
-        ):
+        steps, cost = restart * len(best.variables), sum(best.table_sizes)
+        is_hopeless = restart > 2 and cost > 2**_MOST_NEIGHBOURS_FILLED
+        if is_hopeless or steps > _MOST_STEPS or steps * _ENTRIES_PER_STEP >= uses * cost:
             break
-        best = min(
-            best,
-            greedy_order(scopes, sizes, last, restart),
-            key=lambda order: sum(order.table_sizes),
-        )
+        found = greedy_order(scopes, sizes, last, restart, cost)
+        best = found if sum(found.table_sizes) < cost else best
     return best.variables

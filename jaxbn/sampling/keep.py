@@ -1,6 +1,8 @@
 """Compiled loops that keep their draws. Across a mesh, each device keeps its own."""
 
+import collections
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,14 +10,41 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
-from jaxbn.core.arrays import Array, Key
+from jaxbn.core.arrays import Array, Key, empty_for_device, float_dtype
 from jaxbn.core.devices import split_draws
+from jaxbn.core.workers import in_parallel, num_workers, outermost_jit
+from jaxbn.sampling.job import Job
 from jaxbn.sampling.kernel import chunk_size
 from jaxbn.sampling.program import Program
 from jaxbn.sampling.rejection import Accepted, Limits, Tried, first_accepted
 from jaxbn.sampling.sampler import Case, Sampler, for_each_case
 
+_STATES_PER_PIECE, _MOST_CHUNKS_PER_PIECE = 2**22, 16
 _NEVER = np.iinfo(np.int32).max
+
+
+def kept_draws(job: Job, count: int, mesh: Mesh | None) -> tuple[Array, Array]:
+    """`weighted_draws` from the first. A long eager run of one case is shared among the cores."""
+    program, num_variables = job.program, len(job.program.wanted)
+    chunk = chunk_size(num_variables, count)
+    piece = chunk * min(
+        max(_STATES_PER_PIECE // (chunk * num_variables), 1), _MOST_CHUNKS_PER_PIECE
+    )
+    is_plain = job.eager and mesh is None and not job.evidence.batch_shape
+    if not is_plain or num_workers() == 1 or count <= piece:
+        return weighted_draws(program, job.cases, job.key, np.int32(0), count=count, mesh=mesh)
+    states = empty_for_device((num_variables, count), program.state_dtype)
+    log_weights = empty_for_device((count,), float_dtype())
+    compiled = outermost_jit(_run_of_draws, "count")
+
+    def fill(first: int) -> None:
+        drawn = compiled(np.int32(first), piece, program, job.cases, job.key)
+        for whole, part in zip((states, log_weights), drawn, strict=True):
+            whole[..., first : first + piece] = np.asarray(part)[..., : count - first]
+
+    fill(0)  # compiles once, before the threads start
+    collections.deque(in_parallel(fill, range(piece, count, piece)), maxlen=0)
+    return jax.device_put((states, log_weights), may_alias=True)
 
 
 @functools.partial(jax.jit, static_argnames=("count", "mesh"))
@@ -24,19 +53,23 @@ def weighted_draws(
 ) -> tuple[Array, Array]:
     """States [variables, count] and log weights of the draws from index `first`, which is even."""
 
-    def own_run(
-        offset: Array, count: int, program: Program, cases: Case, key: Key, first: Array
-    ) -> tuple[Array, Array]:
-        chunk = chunk_size(len(program.wanted), count)
+    def own_run(offset: Array, count: int, first: Array, *job: Any) -> tuple[Array, Array]:
+        return _run_of_draws(first + offset, count, *job)
 
-        def run(program: Program, case: Case, key: Key, first: Array) -> tuple[Array, Array]:
-            firsts = first + chunk * lax.iota(jnp.int32, -(-count // chunk))
-            states, log_weights = _in_chunks(Sampler(program, case, key, chunk), firsts, count)
-            return states, jnp.where(case.valid, log_weights, np.nan)
+    return split_draws(mesh, own_run, count, first, program, cases, key)
 
-        return for_each_case(run, chunk, program, cases, key, first + offset)
 
-    return split_draws(mesh, own_run, count, program, cases, key, first)
+def _run_of_draws(
+    first: Array, count: int, program: Program, cases: Case, key: Key
+) -> tuple[Array, Array]:
+    chunk = chunk_size(len(program.wanted), count)
+
+    def run(program: Program, case: Case, key: Key, first: Array) -> tuple[Array, Array]:
+        firsts = first + chunk * lax.iota(jnp.int32, -(-count // chunk))
+        states, log_weights = _in_chunks(Sampler(program, case, key, chunk), firsts, count)
+        return states, jnp.where(case.valid, log_weights, np.nan)
+
+    return for_each_case(run, chunk, program, cases, key, first)
 
 
 def _in_chunks(sampler: Sampler, firsts: Array, count: int) -> tuple[Array, Array]:

@@ -29,7 +29,7 @@ from jaxbn.proposals.tables import ProposalLike
 from jaxbn.sampling.hybrid_methods import hybrid_draws
 from jaxbn.sampling.hybrid_program import hybrid_program
 from jaxbn.sampling.job import prepare
-from jaxbn.sampling.keep import accepted_draws, weighted_draws
+from jaxbn.sampling.keep import accepted_draws, kept_draws
 from jaxbn.sampling.kernel import MAX_SAMPLES
 from jaxbn.sampling.rejection import rejection_figures, rejection_limits, shortfall, with_scores
 from jaxbn.sampling.reporting import report
@@ -153,9 +153,7 @@ def _weighted(
         )
     else:
         job = prepare(key, model, evidence, proposal)
-        states, log_weights = weighted_draws(
-            job.program, job.cases, key, np.int32(0), count=count, mesh=mesh
-        )
+        states, log_weights = kept_draws(job, count, mesh)
         log_bound = job.cases.log_bound
         if is_traced(model, evidence.likelihoods):
             log_weights += draw_scores(job, states)
