@@ -3,13 +3,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint format install-check
+.PHONY: demo test benchmark benchmark-gpu lint format install-check
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxbn query fire_alarm -e smoke=yes -e report=yes --method likelihood_weighting --samples 1000000
 
 test: $(VENV)/.installed
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+
+benchmark: $(VENV)/.installed
+	$(BIN)/python experiments/this_machine.py
+
+benchmark-gpu: $(VENV)/.installed
+	$(BIN)/pip install --quiet --editable '.[cuda]'
+	JAX_PLATFORMS=cuda,cpu $(BIN)/python experiments/this_machine.py
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .

@@ -1,5 +1,6 @@
 """Likelihood weighting beside pgmpy, pyAgrum and a C loop: five observed leaves, all marginals.
 
+Then forward sampling that keeps its draws, first calls, memory and loading.
 Every contender's marginals are checked against the exact ones, to show that the work is the same.
 """
 
@@ -7,11 +8,13 @@ import ctypes
 import graphlib
 import json
 import logging
+import os
 import subprocess
 import sys
 import tempfile
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -116,6 +119,49 @@ def with_pyagrum(name: str, evidence: dict[str, str]) -> Runner:
     return run
 
 
+def random_words() -> float:
+    """Millions of Threefry words a second on all cores, made as the kernel makes them."""
+    from jaxbn.core.random_bits import uniform_integers  # the ceiling has no public form
+
+    chunk, chunks, cores = 8192, 20_000, os.cpu_count() or 1
+
+    def words(seed: jax.Array) -> jax.Array:
+        def refill(stream: jax.Array, _: jax.Array) -> jax.Array:
+            return uniform_integers(seed, stream, 0, chunk)
+
+        # The last row alone is kept, but a loop of unknown length cannot skip the others.
+        return jax.lax.fori_loop(0, seed[0].astype(int), refill, refill(0, seed))
+
+    one_core = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+    run, seed = jax.jit(words, compiler_options=one_core), np.uint32([chunks, 1])
+    run(seed)
+    with ThreadPoolExecutor(cores) as pool:
+        seconds = common.best_time(
+            lambda: list(pool.map(lambda _: run(seed).block_until_ready(), range(cores)))
+        )
+    return cores * chunk * chunks / seconds / 1e6
+
+
+def forward_speeds(name: str) -> list[float]:
+    """Millions of kept node draws a second, from jaxbn and from pgmpy, and their ratio."""
+    net, key, peer = jaxbn.load(common.network_path(name)), jax.random.key(0), pgmpy_sampler(name)
+    nodes = len(net.variables)
+    counts = np.array([3 * 10**8 // nodes, max(20_000, 4 * 10**6 // nodes)])
+    contenders = [
+        lambda: jax.block_until_ready(jaxbn.forward_sample(key, net, num_samples=counts[0])),
+        lambda: peer.forward_sample(int(counts[1]), seed=0, show_progress=False, n_jobs=1),
+    ]
+    contenders[0]()
+    seconds = np.min([[common.timed(run)[0] for run in contenders] for _ in range(2)], axis=0)
+    ours, theirs = counts * nodes / seconds / 1e6
+    return [ours, theirs, ours / theirs]
+
+
+def with_mean(rows: list[list[float]]) -> list[list[object]]:
+    rows = [*rows, np.exp(np.log(rows).mean(axis=0)).tolist()]
+    return [[name, *row] for name, row in zip([*NETWORKS, "geometric mean"], rows, strict=True)]
+
+
 def speeds(name: str) -> tuple[list[float], list[float]]:
     """Millions of node draws a second, and the worst error of a marginal, for each contender."""
     case = common.cases(name)["light"]
@@ -146,16 +192,20 @@ def main() -> None:
     import pyagrum
 
     common.print_machine("pgmpy", "pyagrum")
-    results = {name: speeds(name) for name in NETWORKS}
+    results = {name: (*speeds(name), random_words()) for name in NETWORKS}
     names = ["jaxbn", "jaxbn in jit", "C", "pgmpy", "pyAgrum"]
     rows = [
-        [*rates, rates[0] / max(rates[3:]), rates[0] / rates[2]] for rates, _ in results.values()
+        [*rates, bits, rates[0] / rates[3], rates[0] / rates[2], rates[0] / bits]
+        for rates, _, bits in results.values()
     ]
-    rows.append(np.exp(np.log(rows).mean(axis=0)).tolist())
-    labelled = ([name, *row] for name, row in zip([*NETWORKS, "geometric mean"], rows, strict=True))
-    common.print_table(["M node draws/s", *names, "vs faster peer", "vs C"], labelled)
+    ratios = ["vs pgmpy", "vs C", "share of bits"]
+    common.print_table(["M node draws/s", *names, "bare bits", *ratios], with_mean(rows))
     common.print_table(
-        ["worst error", *names], ([name, *errors] for name, (_, errors) in results.items())
+        ["worst error", *names], ([name, *errors] for name, (_, errors, _) in results.items())
+    )
+    common.print_table(
+        ["M kept node draws/s", "jaxbn", "pgmpy", "ratio"],
+        with_mean(list(map(forward_speeds, NETWORKS))),
     )
 
     def first_call(name: str) -> list[object]:

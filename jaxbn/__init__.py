@@ -17,17 +17,16 @@ from jaxbn.filtering.linear import LinearGaussian, SwitchingLinearGaussian
 from jaxbn.filtering.models import HiddenMarkov, StochasticVolatility
 from jaxbn.filtering.result import FilterResult
 from jaxbn.filtering.series import pad_series
-from jaxbn.filtering.simulation import Simulation, forecast, simulate
+from jaxbn.filtering.simulation import forecast, simulate
 from jaxbn.filtering.smoothing import smooth
 from jaxbn.filtering.step import FilterState
-from jaxbn.formats.cases import Cases, load_cases
+from jaxbn.formats.cases import load_cases
 from jaxbn.formats.networks import load, save
 from jaxbn.formats.peers import from_pgmpy, from_pyagrum, to_pgmpy, to_pyagrum
 from jaxbn.formats.proposals import load_proposal, save_proposal
 from jaxbn.learning.amortizing import amortize_proposal
 from jaxbn.learning.density_tuning import tune_density_proposal
-from jaxbn.learning.descent import Tuning
-from jaxbn.learning.fitting import Fit, fit_tables
+from jaxbn.learning.fitting import fit_tables
 from jaxbn.learning.guiding import tune_filter_proposal
 from jaxbn.learning.objectives import proposal_loss
 from jaxbn.learning.tuning import tune_proposal
@@ -70,14 +69,12 @@ __version__ = "0.1.0"
 __all__ = [
     "CPD",
     "AmortizedProposal",
-    "Cases",
     "Deterministic",
     "DynamicNetwork",
     "Estimate",
     "Evidence",
     "FilterResult",
     "FilterState",
-    "Fit",
     "FromDistribution",
     "Gaussian",
     "HiddenMarkov",
@@ -91,13 +88,11 @@ __all__ = [
     "Posterior",
     "Proposal",
     "Samples",
-    "Simulation",
     "Softmax",
     "Status",
     "StochasticVolatility",
     "SwitchingLinearGaussian",
     "Table",
-    "Tuning",
     "adaptive_rejection_sample",
     "ais_bn_proposal",
     "amortize_proposal",

@@ -12,7 +12,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxbn.batch.exact_filters import ExactFilter, exact_filter
-from jaxbn.batch.records import Cell, Outcome, finite
+from jaxbn.batch.records import Cell, Outcome
 from jaxbn.batch.section import Section
 from jaxbn.batch.timing import timed
 from jaxbn.core.errors import JaxbnError
@@ -23,6 +23,7 @@ from jaxbn.filtering.result import FilterResult
 from jaxbn.filtering.scan import run_series
 from jaxbn.filtering.series import pad_series
 from jaxbn.formats.filter_config import Series
+from jaxbn.formats.output import json_number
 
 METHODS = ("bootstrap", "switching")
 
@@ -78,9 +79,9 @@ class FilterStudy:
             outcome = Outcome(
                 status.name.lower(),
                 cell.method,
-                finite(log_likelihoods[row]),
-                exact_log_evidence=None if exact is None else finite(exact.log_likelihood),
-                ess=finite(ess[row, :steps].mean()),
+                json_number(log_likelihoods[row]),
+                exact_log_evidence=None if exact is None else json_number(exact.log_likelihood),
+                ess=json_number(ess[row, :steps].mean()),
                 compile_seconds=compiling / len(cases),
                 run_seconds=running / size,
                 message=None if status == Status.OK else f"from step {failed_steps[row]}",
@@ -88,7 +89,8 @@ class FilterStudy:
             if exact is not None and exact.estimates is not None:
                 errors = np.abs(estimates[row, :steps] - exact.estimates).astype(ess.dtype)
                 outcome = outcome._replace(
-                    max_error=finite(errors.max()), rms_error=finite(np.sqrt(np.mean(errors**2)))
+                    max_error=json_number(errors.max()),
+                    rms_error=json_number(np.sqrt(np.mean(errors**2))),
                 )
             outcomes.append(outcome)
         return outcomes

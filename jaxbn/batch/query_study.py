@@ -10,13 +10,14 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxbn.batch.records import Cell, Outcome, finite
+from jaxbn.batch.records import Cell, Outcome
 from jaxbn.batch.section import Section
 from jaxbn.batch.timing import Timed, timed
 from jaxbn.core.arrays import float_dtype
 from jaxbn.core.errors import JaxbnError, NoWeightError
 from jaxbn.core.status import Status
 from jaxbn.formats.cases import Cases
+from jaxbn.formats.output import json_number
 from jaxbn.model.base import Model, structure_of
 from jaxbn.model.evidence import UNOBSERVED, case_at, observed_values
 from jaxbn.proposals.elimination import DEFAULT_MINI_BUCKET_SIZE, mini_bucket_proposal
@@ -142,17 +143,17 @@ class QueryStudy:
             outcome = Outcome(
                 status.name.lower(),
                 post.method,
-                exact_log_evidence=None if exact is None else finite(real(exact.log_evidence)),
+                exact_log_evidence=None if exact is None else json_number(real(exact.log_evidence)),
                 compile_seconds=run.compile_seconds,
                 run_seconds=run.run_seconds,
             )
             if status <= Status.UNRELIABLE:
                 probs, stderr = real(post._probs[row]), real(post._stderr[row])
                 outcome = outcome._replace(
-                    log_evidence=finite(real(post.log_evidence[row])),
-                    log_evidence_stderr=finite(real(post.log_evidence_stderr[row])),
-                    max_stderr=finite(stderr.max()),
-                    ess=finite(real(post.ess[row])),
+                    log_evidence=json_number(real(post.log_evidence[row])),
+                    log_evidence_stderr=json_number(real(post.log_evidence_stderr[row])),
+                    max_stderr=json_number(stderr.max()),
+                    ess=json_number(real(post.ess[row])),
                     estimates=self._estimates(probs, stderr, exact),
                 )
                 if exact is not None and is_free[row].any():
@@ -168,9 +169,9 @@ class QueryStudy:
         return [
             [
                 *state,
-                finite(probs[at]),
-                finite(stderr[at]),
-                None if truth is None else finite(truth[at]),
+                json_number(probs[at]),
+                json_number(stderr[at]),
+                None if truth is None else json_number(truth[at]),
             ]
             for at, state in enumerate(states)
         ]
@@ -199,9 +200,11 @@ class QueryStudy:
 
 def _with_errors(outcome: Outcome, errors: np.ndarray, stderr: np.ndarray) -> Outcome:
     outcome = outcome._replace(
-        max_error=finite(errors.max()), rms_error=finite(np.sqrt(np.mean(errors**2)))
+        max_error=json_number(errors.max()), rms_error=json_number(np.sqrt(np.mean(errors**2)))
     )
     if not (stderr > 0).all():  # an exact answer has no error bars to check
         return outcome
     coverage = np.float32(np.mean(errors <= _Z_95 * stderr))
-    return outcome._replace(coverage=finite(coverage), max_z=finite((errors / stderr).max()))
+    return outcome._replace(
+        coverage=json_number(coverage), max_z=json_number((errors / stderr).max())
+    )

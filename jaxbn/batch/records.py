@@ -1,6 +1,5 @@
 """What a sweep is made of, and what it records. The fields are the columns of its tables."""
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
@@ -78,8 +77,3 @@ class Study(Protocol):
 
     def described_cases(self) -> Iterator[Mapping[str, Any]]:
         """What each case was, as JSON."""
-
-
-def finite(value: Any) -> float | None:
-    """The shortest decimal at the value's own precision, or None for NaN and infinity."""
-    return float(str(value)) if value is not None and math.isfinite(value) else None

@@ -1,6 +1,5 @@
 """A posterior as JSON-ready records, and a record as a table."""
 
-import math
 from collections.abc import Container, Iterator
 from typing import Any, TypeAlias
 
@@ -9,6 +8,7 @@ import numpy as np
 from jaxbn.cli import terminal
 from jaxbn.core.arrays import Array
 from jaxbn.core.status import Status
+from jaxbn.formats.output import json_number
 from jaxbn.sampling.posterior import Posterior
 
 Record: TypeAlias = dict[str, Any]
@@ -51,11 +51,6 @@ def records(posterior: Posterior) -> Iterator[Record]:
                     for name, values in by_name.items()
                 }
         yield record
-
-
-def json_number(value: Any) -> float | None:
-    """The shortest decimal for the value at its own precision. JSON has no NaN or infinity."""
-    return float(str(value)) if math.isfinite(value) else None
 
 
 def show(record: Record, observed: Container[str], continuous: Container[str]) -> None:

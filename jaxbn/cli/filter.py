@@ -11,7 +11,6 @@ import jax
 import numpy as np
 
 from jaxbn.cli import options, terminal
-from jaxbn.cli.answers import json_number
 from jaxbn.core.resampling import SCHEMES
 from jaxbn.core.status import Status
 from jaxbn.filtering.filters import particle_filter
@@ -23,7 +22,7 @@ from jaxbn.formats.filter_config import (
     load_filter_config,
     load_filter_data,
 )
-from jaxbn.formats.output import atomic_file, check_writable
+from jaxbn.formats.output import atomic_file, check_writable, json_number
 from jaxbn.model.domain import CONTINUOUS
 from jaxbn.model.dynamic import DynamicNetwork
 from jaxbn.plots.canvas import check_picture, save_picture

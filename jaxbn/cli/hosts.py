@@ -43,7 +43,7 @@ def joined(
     if slurm and "SLURM_STEP_NODELIST" not in os.environ:
         raise JaxbnError("--slurm needs the command to be started by srun.")
     if not slurm and not all(by_hand):
-        raise JaxbnError("Give --coordinator, --num-processes and --process-id together.")
+        raise JaxbnError("Give --coordinator, --processes and --process-id together.")
     host, _, port = (coordinator or "host:1").rpartition(":")
     if not host or not port.isdecimal() or not 0 < int(port) < 2**16:
         raise JaxbnError(f"--coordinator is HOST:PORT, not {quoted(coordinator)}.")

@@ -28,7 +28,9 @@ _FIGURES = {
 @click.option("-o", "--out", metavar="DIR", help="The folder for results. A run there is resumed.")
 @click.option("--check", is_flag=True, help="Only check CONFIG, and count its runs.")
 @click.option("--coordinator", metavar="HOST:PORT", help="Where process 0 of several listens.")
-@click.option("--num-processes", type=click.IntRange(1), metavar="N", help="How many there are.")
+@click.option(
+    "--processes", "num_processes", type=click.IntRange(1), metavar="N", help="How many there are."
+)
 @click.option("--process-id", type=click.IntRange(0), metavar="I", help="Which this is, from 0.")
 @click.option("--slurm", is_flag=True, help="Take those three from Slurm.")
 def run(

@@ -19,7 +19,7 @@ from jaxbn.core.gradients import refusing_gradients
 from jaxbn.core.particle_keys import for_each_particle
 from jaxbn.core.random_bits import checked_key, seed_words, uniform_integers
 from jaxbn.core.schedule import on_accelerator
-from jaxbn.densities.envelopes import LogDensity, accepted_samples, rounding
+from jaxbn.densities.envelopes import LogDensity, exact_samples, rounding
 from jaxbn.sampling.kernel import MAX_SAMPLES
 from jaxbn.sampling.rejection import (
     Accepted,
@@ -81,7 +81,7 @@ def adaptive_rejection_sample(
         rejection_limits(count, max_tries),
     )
     fault = "The density is not log-concave, or not finite and integrable between lower and upper."
-    return accepted_samples(result, log_density, log_envelope, (), fault)
+    return exact_samples(result, log_density, log_envelope, (), fault)
 
 
 def _first_points(log_density: LogDensity, lower: Array, upper: Array) -> Array:

@@ -4,6 +4,7 @@ A proposal is any object with `sample(key)` and `log_prob(x)` for one draw, such
 Distrax distribution. `log_density(x)` is written for one draw too, and need not be normalised.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -14,28 +15,24 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
-from jaxbn.core import tail
 from jaxbn.core.arrays import Array, Key, float_dtype, is_eager, is_traced
 from jaxbn.core.compiling import jit_arrays
-from jaxbn.core.devices import checked_mesh, gathered, split_draws
+from jaxbn.core.devices import checked_mesh, split_draws
 from jaxbn.core.distributions import draw_from_distribution
 from jaxbn.core.errors import JaxbnError, whole_number
 from jaxbn.core.gradients import gradient_only, held_constant
 from jaxbn.core.particle_keys import for_each_particle
 from jaxbn.core.random_bits import checked_key
 from jaxbn.core.status import Status
-from jaxbn.core.weights import summarise
 from jaxbn.model.domain import CONTINUOUS, Domain
+from jaxbn.sampling.assessing import accepted_samples, report_accepted, weighted_samples
 from jaxbn.sampling.kernel import MAX_SAMPLES
 from jaxbn.sampling.rejection import (
     Accepted,
     Limits,
     Tried,
     first_accepted,
-    rejection_figures,
     rejection_limits,
-    shortfall,
-    with_scores,
 )
 from jaxbn.sampling.reporting import report
 from jaxbn.sampling.samples import Samples
@@ -46,7 +43,7 @@ _DOMAIN = Domain({"x": CONTINUOUS})
 _NUMBERS_AT_ONCE = 2**15
 
 
-def weighted_draws(
+def density_draws(
     key: Key, log_density: LogDensity, proposal: Any, count: int, first: Array = 0
 ) -> tuple[Array, Array, Array]:
     """Draws held constant, their log densities, and their log probabilities under the proposal."""
@@ -79,24 +76,12 @@ def importance_sample_density(
     The proposal must be able to draw all that p allows. Gradients in p's parameters are consistent.
     """
     count = whole_number("num_samples", num_samples, most=MAX_SAMPLES)
-    draws, log_weights, summary, status = _importance(
-        checked_key(key), log_density, held_constant(proposal), count, checked_mesh(mesh)
-    )
+    key, mesh = checked_key(key), checked_mesh(mesh)
+    draws, log_weights = _importance(key, log_density, held_constant(proposal), count, mesh)
+    samples, ess = weighted_samples(draws.reshape(-1, count), log_weights, _DOMAIN, mesh)
     if is_eager(log_weights):
-        report(status, summary.ess, count)
-    states, shape = draws.reshape(-1, count), draws.shape[:-1]
-    return Samples(
-        log_weights,
-        summary.log_mean,
-        summary.log_mean_stderr,
-        status,
-        None,
-        states,
-        None,
-        _DOMAIN,
-        True,
-        shape,
-    )
+        report(samples.status, ess, count)
+    return dataclasses.replace(samples, _shape=draws.shape[:-1])
 
 
 @jit_arrays
@@ -106,13 +91,10 @@ def _importance(
     def own_run(
         first: Array, count: int, key: Key, log_density: LogDensity, proposal: Any
     ) -> tuple[Array, Array]:
-        draws, logs, log_proposals = weighted_draws(key, log_density, proposal, count, first)
+        draws, logs, log_proposals = density_draws(key, log_density, proposal, count, first)
         return jnp.moveaxis(draws, 0, -1), logs - lax.stop_gradient(log_proposals)
 
-    draws, log_weights = split_draws(mesh, own_run, count, key, log_density, proposal)
-    summary = summarise(log_weights)[0]
-    status = summary.status(tail.largest(tail.lane_maxima(log_weights)))
-    return draws, log_weights, *gathered(mesh, (summary, status))
+    return split_draws(mesh, own_run, count, key, log_density, proposal)
 
 
 def rejection_sample_density(
@@ -133,7 +115,7 @@ def rejection_sample_density(
     count = whole_number("num_samples", num_samples, most=MAX_SAMPLES)
     limits = rejection_limits(count, max_tries)
     shape = jax.eval_shape(
-        lambda key: weighted_draws(key, log_density, proposal, 1)[0], checked_key(key)
+        lambda key: density_draws(key, log_density, proposal, 1)[0], checked_key(key)
     ).shape[1:]
     result = _reject(
         checked_key(key),
@@ -149,7 +131,7 @@ def rejection_sample_density(
         "The envelope is broken: a try had p above exp(log_bound) q, or was NaN. Raise "
         "log_bound, or widen the proposal."
     )
-    return accepted_samples(result, log_density, jnp.asarray(log_bound, float), shape, fault)
+    return exact_samples(result, log_density, jnp.asarray(log_bound, float), shape, fault)
 
 
 @jit_arrays
@@ -169,7 +151,7 @@ def _reject(
         first: Array, key: Key, log_density: LogDensity, proposal: Any, log_bound: Array
     ) -> Tried:
         draw_key, accept_key = jax.random.split(jax.random.fold_in(key, first))
-        draws, logs, log_proposals = weighted_draws(draw_key, log_density, proposal, block)
+        draws, logs, log_proposals = density_draws(draw_key, log_density, proposal, block)
         envelope = log_bound + log_proposals
         uniforms = for_each_particle(jax.random.uniform, accept_key, block)
         holds = (logs <= envelope + rounding(envelope)).all()
@@ -183,7 +165,7 @@ def rounding(logs: Array) -> Array:
     return 64 * np.finfo(float_dtype()).eps * (1 + jnp.abs(logs))
 
 
-def accepted_samples(
+def exact_samples(
     accepted: Accepted,
     log_density: LogDensity,
     log_envelope: Array,
@@ -192,29 +174,12 @@ def accepted_samples(
 ) -> Samples:
     """`log_envelope` is the log of the envelope's integral."""
     accepted, log_envelope = held_constant((accepted, log_envelope))
-    log_weights, log_evidence, stderr, rate, status = rejection_figures(accepted, log_envelope)
-    first = accepted.states[:, 0].reshape(shape)
-    if is_traced(log_density(first)):  # so that the draws carry the density's gradient
+    scores = None
+    if is_traced(log_density(accepted.states[:, 0].reshape(shape))):
         scores = gradient_only(jax.vmap(log_density)(accepted.states.T.reshape(-1, *shape)))
-        log_weights, log_evidence = with_scores(log_weights, log_evidence, scores)
+    samples = accepted_samples(accepted, log_envelope, scores, _DOMAIN)
     if is_eager(accepted):
-        if status == Status.INVALID_INPUT:
+        if samples.status == Status.INVALID_INPUT:
             raise JaxbnError(fault)
-        report(
-            status,
-            accepted.filled,
-            accepted.tries,
-            unreliable=shortfall(len(log_weights), accepted.filled, accepted.tries),
-        )
-    return Samples(
-        log_weights,
-        log_evidence,
-        stderr,
-        status,
-        rate,
-        accepted.states,
-        None,
-        _DOMAIN,
-        False,
-        shape,
-    )
+        report_accepted(samples, accepted)
+    return dataclasses.replace(samples, _shape=shape)

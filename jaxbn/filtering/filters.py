@@ -106,8 +106,14 @@ def switching_filter(
     observations: Array,
     *,
     num_particles: int,
+    inputs: Any = None,
+    lengths: Array = None,
     proposal: str = "optimal",
-    **options: Any,
+    resampling: str = "systematic",
+    ess_threshold: float = 0.5,
+    summary: Callable[..., Any] | None = None,
+    keep_history: bool = False,
+    mesh: Mesh | None = None,
 ) -> FilterResult:
     """The Rao-Blackwellised filter: each particle draws its regime and carries a Kalman filter.
 
@@ -116,7 +122,18 @@ def switching_filter(
     """
     check_choice("regime proposal", proposal, REGIME_PROPOSALS)
     return particle_filter(
-        key, model, observations, num_particles=num_particles, proposal=proposal, **options
+        key,
+        model,
+        observations,
+        num_particles=num_particles,
+        inputs=inputs,
+        lengths=lengths,
+        proposal=proposal,
+        resampling=resampling,
+        ess_threshold=ess_threshold,
+        summary=summary,
+        keep_history=keep_history,
+        mesh=mesh,
     )
 
 

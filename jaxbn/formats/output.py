@@ -1,6 +1,7 @@
-"""Writing files so that a failure part-way leaves the old one whole."""
+"""What all writers share. A failure part-way leaves the old file whole."""
 
 import contextlib
+import math
 import os
 import secrets
 import shutil
@@ -44,3 +45,8 @@ def atomic_file(path: str | os.PathLike[str], *, binary: bool = False) -> Iterat
         raise
     except OSError as error:
         raise JaxbnError(f"{path}: cannot be written ({error.strerror}).") from None
+
+
+def json_number(value: Any) -> float | None:
+    """The shortest decimal for the value at its own precision. JSON has no NaN or infinity."""
+    return float(str(value)) if math.isfinite(value) else None

@@ -9,7 +9,7 @@ from jaxbn.core.errors import JaxbnError, whole_number
 from jaxbn.core.gradients import gradient_only
 from jaxbn.core.random_bits import checked_key
 from jaxbn.core.weights import summarise
-from jaxbn.densities.envelopes import LogDensity, weighted_draws
+from jaxbn.densities.envelopes import LogDensity, density_draws
 from jaxbn.learning.descent import Tuning, checked_optimizer, descend_fields
 from jaxbn.learning.objectives import DEFAULT_GROUP_SIZE, checked_sizes, loss_and_coefficients
 from jaxbn.sampling.refitting import tempered
@@ -38,7 +38,7 @@ def tune_density_proposal(
     )
 
     def loss(proposal: Any, key: Key) -> tuple[Array, dict[str, Array]]:
-        _, logs, log_proposals = weighted_draws(key, log_density, proposal, count)
+        _, logs, log_proposals = density_draws(key, log_density, proposal, count)
         log_weights = lax.stop_gradient(logs - log_proposals)
         _, coefficients = loss_and_coefficients(
             objective, log_weights if objective == "iw_bound" else tempered(log_weights), group_size

@@ -28,19 +28,19 @@ def ais_bn_proposal(
     network: Network,
     evidence: EvidenceLike = None,
     *,
-    num_stages: int = 50,
+    num_steps: int = 50,
     num_samples: int = 8192,
 ) -> Proposal:
     """Learn Q(x | parents) = P(x | parents, e) for the evidence's ancestors, co-parents included.
 
-    It starts from belief propagation's guess, with small entries raised. Each stage makes
+    It starts from belief propagation's guess, with small entries raised. Each step makes
     `num_samples` draws and moves every row towards their weighted frequencies, at a falling rate.
     Weights are tempered while few draws are effective, and a row moves less the fewer draws it saw.
     """
     require_directed(network, "AIS-BN")
     key, evidence = checked_key(key), checked_case(network, evidence, "ais_bn_proposal")
-    num_stages, count = (
-        whole_number("num_stages", num_stages),
+    num_steps, count = (
+        whole_number("num_steps", num_steps),
         whole_number("num_samples", num_samples, most=2**20),
     )
     domain, start = structure_of(network).domain, starting_tables(network, evidence)
@@ -49,14 +49,14 @@ def ais_bn_proposal(
     setup, stacks = to_device(refitting(key, network, evidence, start))
     return table_proposal(
         domain,
-        as_tables(_learn(key, setup, stacks, num_stages, count + count % 2), start),
+        as_tables(_learn(key, setup, stacks, num_steps, count + count % 2), start),
         "ais_bn",
     )
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
 def _learn(
-    key: Key, setup: Refitting, start: list[Array], num_stages: int, count: int
+    key: Key, setup: Refitting, start: list[Array], num_steps: int, count: int
 ) -> list[Array]:
     def stage(stacks: list[Array], inputs: tuple[Key, Array]) -> tuple[list[Array], None]:
         stage_key, rate = inputs
@@ -65,8 +65,8 @@ def _learn(
         counts = counts_of(setup, stacks, states, jnp.stack([weights, weights**2], axis=-1))
         return [moved_rows(*rows, rate) for rows in zip(stacks, counts, start, strict=True)], None
 
-    rates = jnp.geomspace(_FIRST_RATE, _LAST_RATE, num_stages)
-    return lax.scan(stage, start, (jax.random.split(key, num_stages), rates))[0]
+    rates = jnp.geomspace(_FIRST_RATE, _LAST_RATE, num_steps)
+    return lax.scan(stage, start, (jax.random.split(key, num_steps), rates))[0]
 
 
 def moved_rows(rows: Array, counts: Array, start: Array, rate: Array) -> Array:

@@ -20,8 +20,8 @@ from jaxbn.sampling.hybrid_program import hybrid_program
 from jaxbn.sampling.job import prepare
 from jaxbn.sampling.keep import weighted_draws
 from jaxbn.sampling.kernel import MAX_SAMPLES, chunk_size
-from jaxbn.sampling.rejection import rejection_limits, shortfall
-from jaxbn.sampling.reporting import report
+from jaxbn.sampling.rejection import rejection_limits
+from jaxbn.sampling.reporting import report, shortfall
 
 
 def weighted_pieces(

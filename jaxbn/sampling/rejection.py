@@ -1,4 +1,4 @@
-"""What every rejection sampler shares: bounded tries, filling slots in order, and the figures."""
+"""What every rejection sampler shares: bounded tries, and slots that are filled in order."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,13 +9,10 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
-from jaxbn.core import tail
 from jaxbn.core.arrays import Array
 from jaxbn.core.devices import gathered, one_each
 from jaxbn.core.errors import whole_number
 from jaxbn.core.pytrees import split_arrays
-from jaxbn.core.status import Status
-from jaxbn.core.weights import WeightSummary
 from jaxbn.sampling.kernel import MAX_SAMPLES, PATIENCE
 
 _TRIES_PER_DRAW = 1000
@@ -96,35 +93,3 @@ def with_accepted(so_far: Accepted, tried: Tried, limits: Limits) -> Accepted:
     used = jnp.where(now_filled == count, hits[now_filled - filled - 1] + 1, block)
     tries = jnp.minimum(tries + used, limits.max_tries).astype(jnp.int32)
     return Accepted(kept, now_filled, tries, jnp.asarray(tried.is_sound))
-
-
-@jax.jit
-def rejection_figures(accepted: Accepted, log_scale: Array) -> tuple[Array, ...]:
-    count, hits = accepted.states.shape[-1], accepted.filled.astype(log_scale.dtype)
-    valid = accepted.is_sound
-    hits = jnp.where(valid, hits, np.nan)
-    summary = WeightSummary(accepted.tries, log_scale, hits, hits)
-    status = summary.status(jnp.zeros(tail.TAIL_SIZE))
-    by_fill = jnp.where(hits < count, Status.UNRELIABLE.value, Status.OK.value)
-    status = jnp.where(status <= Status.UNRELIABLE, by_fill, status)
-    log_weights = (
-        jnp.where(jnp.arange(count) < accepted.filled[..., None], 0, -np.inf) + 0 * hits[..., None]
-    )
-    log_evidence = jnp.where(valid, summary.log_mean, np.nan)
-    return log_weights, log_evidence, summary.log_mean_stderr, hits / accepted.tries, status
-
-
-def with_scores(log_weights: Array, log_evidence: Array, scores: Array) -> tuple[Array, Array]:
-    """Accepted draws follow the target, so their mean score is the gradient of its log integral."""
-    is_filled = log_weights == 0
-    scores = jnp.where(is_filled, scores, 0)
-    return log_weights + scores, log_evidence + scores.sum(axis=-1) / jnp.maximum(
-        is_filled.sum(axis=-1), 1
-    )
-
-
-def shortfall(count: int, filled: Array, tries: Array) -> str:
-    return (
-        f"only {int(np.min(filled)):,} of {count:,} draws were accepted in {int(tries):,} tries. "
-        "Allow more tries, or use likelihood weighting."
-    )

@@ -82,6 +82,13 @@ def _poor_weights(ess: float, num_draws: int) -> str:
     return f"the weights have a heavy tail, so the error bars may be far too small. {_REMEDY}"
 
 
+def shortfall(count: int, filled: Array, tries: Array) -> str:
+    return (
+        f"only {int(np.min(filled)):,} of {count:,} draws were accepted in "
+        f"{int(np.max(tries)):,} tries. Allow more tries, or use likelihood weighting."
+    )
+
+
 def report_batch(status: np.ndarray) -> None:
     counts = [
         f"{len(rows):,} {code.name} (first in row {rows[0]})"

@@ -3,22 +3,16 @@
 With a `mesh`, each of its devices makes and keeps a run of the same draws.
 """
 
-import functools
 import math
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxbn.core import tail
-from jaxbn.core.arrays import Array, Key, is_eager, is_traced
-from jaxbn.core.devices import checked_mesh, gathered
+from jaxbn.core.arrays import Key, is_eager, is_traced
+from jaxbn.core.devices import checked_mesh
 from jaxbn.core.errors import JaxbnError, whole_number
 from jaxbn.core.random_bits import checked_key
-from jaxbn.core.status import Status
-from jaxbn.core.weights import summarise
 from jaxbn.model.base import Model, structure_of
 from jaxbn.model.evidence import Evidence
 from jaxbn.model.network import Network
@@ -26,12 +20,13 @@ from jaxbn.model.observations import EvidenceLike
 from jaxbn.model.tabulate import tabulated
 from jaxbn.model.validity import checked_evidence
 from jaxbn.proposals.tables import ProposalLike
+from jaxbn.sampling.assessing import accepted_samples, report_accepted, weighted_samples
 from jaxbn.sampling.hybrid_methods import hybrid_draws
 from jaxbn.sampling.hybrid_program import hybrid_program
 from jaxbn.sampling.job import prepare
 from jaxbn.sampling.keep import accepted_draws, kept_draws
 from jaxbn.sampling.kernel import MAX_SAMPLES
-from jaxbn.sampling.rejection import rejection_figures, rejection_limits, shortfall, with_scores
+from jaxbn.sampling.rejection import rejection_limits
 from jaxbn.sampling.reporting import report
 from jaxbn.sampling.samples import MAX_KEPT_STATES, Samples
 from jaxbn.sampling.scores import draw_scores
@@ -105,33 +100,12 @@ def rejection_sample(
     count = _checked_count(job.evidence, num_samples)
     limits, mesh = rejection_limits(count, max_tries), checked_mesh(mesh)
     accepted = accepted_draws(job.program, job.cases, job.key, limits, count=count, mesh=mesh)
-    log_weights, log_evidence, stderr, rate, status = rejection_figures(
-        accepted, job.cases.log_scale
-    )
-    if is_traced(network, job.evidence.likelihoods):
-        log_weights, log_evidence = with_scores(
-            log_weights, log_evidence, draw_scores(job, accepted.states)
-        )
+    is_tunable = is_traced(network, job.evidence.likelihoods)
+    scores = draw_scores(job, accepted.states) if is_tunable else None
+    samples = accepted_samples(accepted, job.cases.log_scale, scores, job.evidence._domain)
     if job.eager:
-        report(
-            status,
-            accepted.filled,
-            accepted.tries,
-            network,
-            job.evidence,
-            unreliable=shortfall(count, accepted.filled, limits.max_tries),
-        )
-    return Samples(
-        log_weights,
-        log_evidence,
-        stderr,
-        status,
-        rate,
-        accepted.states,
-        None,
-        job.evidence._domain,
-        False,
-    )
+        report_accepted(samples, accepted, network, job.evidence)
+    return samples
 
 
 def _weighted(
@@ -157,23 +131,12 @@ def _weighted(
         log_bound = job.cases.log_bound
         if is_traced(model, evidence.likelihoods):
             log_weights += draw_scores(job, states)
-    log_evidence, stderr, ess, status = _weight_figures(log_weights, log_bound, weighted, mesh)
-    if is_eager(log_weights):
-        report(status, ess, count, model, evidence)
-    return Samples(
-        log_weights, log_evidence, stderr, status, None, states, None, evidence._domain, weighted
+    samples, ess = weighted_samples(
+        states, log_weights, evidence._domain, mesh, log_bound, weighted
     )
-
-
-@functools.partial(jax.jit, static_argnums=3)
-def _weight_figures(
-    log_weights: Array, log_bound: Array, weighted: Array, mesh: Mesh | None
-) -> tuple[Array, ...]:
-    summary, _ = summarise(log_weights)
-    status = summary.status(tail.largest(tail.lane_maxima(log_weights)), log_bound=log_bound)
-    # Forward draws are exact, however few they are.
-    status = jnp.where(~weighted & (status == Status.UNRELIABLE), Status.OK.value, status)
-    return gathered(mesh, (summary.log_mean, summary.log_mean_stderr, summary.ess, status))
+    if is_eager(log_weights):
+        report(samples.status, ess, count, model, evidence)
+    return samples
 
 
 def _checked_count(evidence: Evidence, num_samples: int) -> int:

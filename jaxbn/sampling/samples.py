@@ -147,10 +147,6 @@ class Samples:
             )
         return quantiles_of(self[name], self._weighting(), levels)
 
-    def marginals(self) -> dict[str, Estimate]:
-        """Every variable's distribution."""
-        return {name: self.marginal(name) for name in self.variables}
-
     def probability(self, event: Event, *, given: Event | None = None) -> Estimate:
         """P(event | given, evidence).
 
@@ -186,20 +182,20 @@ class Samples:
         )
 
     def resample(
-        self, key: Key, *, num_samples: int | None = None, scheme: str = "multinomial"
+        self, key: Key, *, num_samples: int | None = None, resampling: str = "multinomial"
     ) -> "Samples":
         """Sampling-importance-resampling: equally weighted draws, copied in proportion to weight.
 
-        `scheme` is "multinomial", "stratified", "systematic" or "residual". Copies add no
+        `resampling` is "multinomial", "stratified", "systematic" or "residual". Copies add no
         information, so the result's `ess` and error bars include the error of these draws.
         """
-        check_choice("resampling scheme", scheme, SCHEMES)
+        check_choice("resampling scheme", resampling, SCHEMES)
         count = self.num_samples if num_samples is None else num_samples
         count = whole_number(
             "num_samples", count, most=MAX_KEPT_STATES // max(len(self._domain), 4)
         )
         states, log_weights, inherited = _resampled(
-            checked_key(key), self._states, self._weighting(), count, scheme
+            checked_key(key), self._states, self._weighting(), count, resampling
         )
         return dataclasses.replace(
             self, log_weights=log_weights, _states=states, _inherited=inherited, _weighted=False

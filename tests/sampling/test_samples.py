@@ -21,7 +21,7 @@ def test_every_summary_export_and_resample_uses_the_weights(key, r):
     draws = jaxbn.likelihood_weighting(key, r, {"E": "yes"}, num_samples=100_000)
     frame, resampled = draws.to_frame(), draws.resample(key)
     estimates = [
-        draws.marginals()["C"].value[1],
+        draws.marginal("C").value[1],
         draws.probability({"C": "yes"}).value,
         draws.expectation(lambda d: d["C"]).value,
         (draws.weights * draws["C"]).sum(),
@@ -78,7 +78,7 @@ def test_error_bars_match_the_spread_over_keys(key):
 
 
 def test_resampling_claims_no_new_information(key, draws):
-    assert draws.resample(key, num_samples=1_000_000, scheme="systematic").ess < draws.ess
+    assert draws.resample(key, num_samples=1_000_000, resampling="systematic").ess < draws.ess
 
 
 def test_a_function_may_be_undefined_where_there_is_no_weight(key):
@@ -119,7 +119,7 @@ def test_millions_of_weights_sum_accurately(key, r):
         (lambda d: d.probability(lambda d: d["grade"]), "one bool"),
         (lambda d: d.expectation(lambda d: d["grade"][:5]), "a value for each draw"),
         (lambda d: d.expectation(lambda d: d["grade"].mean()), "a value for each draw"),
-        (lambda d: d.resample(jax.random.key(0), scheme="best"), "'systematic'"),
+        (lambda d: d.resample(jax.random.key(0), resampling="best"), "'systematic'"),
     ],
 )
 def test_bad_questions(draws, call, message):

@@ -93,7 +93,7 @@ def test_a_run_survives_a_lost_process_and_a_kill_with_the_same_estimates(tmp_pa
         process.wait()
 
     def pair():
-        flags = ["--coordinator", f"127.0.0.1:{free_port()}", "--num-processes", 2, "--process-id"]
+        flags = ["--coordinator", f"127.0.0.1:{free_port()}", "--processes", 2, "--process-id"]
         return [start("jaxbn", *command, broken, *flags, number) for number in range(2)]
 
     survivor, lost = pair()

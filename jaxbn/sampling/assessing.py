@@ -1,0 +1,78 @@
+"""From kept draws, weighted or accepted, to `Samples` with their figures and status."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxbn.core import tail
+from jaxbn.core.arrays import Array
+from jaxbn.core.devices import gathered
+from jaxbn.core.status import Status
+from jaxbn.core.weights import WeightSummary, summarise
+from jaxbn.model.domain import Domain
+from jaxbn.sampling.rejection import Accepted
+from jaxbn.sampling.reporting import report, shortfall
+from jaxbn.sampling.samples import Samples
+
+
+def weighted_samples(
+    states: Array,
+    log_weights: Array,
+    domain: Domain,
+    mesh: Mesh | None,
+    log_bound: Array = np.inf,
+    weighted: bool = True,
+) -> tuple[Samples, Array]:
+    """Also their effective number. Forward draws are not `weighted`: even a few are exact."""
+    log_evidence, stderr, ess, status = _weight_figures(log_weights, log_bound, weighted, mesh)
+    return Samples(
+        log_weights, log_evidence, stderr, status, None, states, None, domain, weighted
+    ), ess
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _weight_figures(
+    log_weights: Array, log_bound: Array, weighted: Array, mesh: Mesh | None
+) -> tuple[Array, ...]:
+    summary, _ = summarise(log_weights)
+    status = summary.status(tail.largest(tail.lane_maxima(log_weights)), log_bound=log_bound)
+    status = jnp.where(~weighted & (status == Status.UNRELIABLE), Status.OK.value, status)
+    return gathered(mesh, (summary.log_mean, summary.log_mean_stderr, summary.ess, status))
+
+
+def accepted_samples(
+    accepted: Accepted, log_scale: Array, scores: Array, domain: Domain
+) -> Samples:
+    """`log_scale` is the log of the envelope's integral. `scores`, if any, carry the gradient."""
+    log_weights, log_evidence, stderr, rate, status = _rejection_figures(accepted, log_scale)
+    if scores is not None:
+        # Accepted draws follow the target, so their mean score is the gradient of its log integral.
+        scores = jnp.where(log_weights == 0, scores, 0)
+        log_weights += scores
+        log_evidence += scores.sum(axis=-1) / jnp.maximum(accepted.filled, 1)
+    return Samples(
+        log_weights, log_evidence, stderr, status, rate, accepted.states, None, domain, False
+    )
+
+
+@jax.jit
+def _rejection_figures(accepted: Accepted, log_scale: Array) -> tuple[Array, ...]:
+    count, valid = accepted.states.shape[-1], accepted.is_sound
+    hits = jnp.where(valid, accepted.filled.astype(log_scale.dtype), np.nan)
+    summary = WeightSummary(accepted.tries, log_scale, hits, hits)
+    status = summary.status(jnp.zeros(tail.TAIL_SIZE))
+    by_fill = jnp.where(hits < count, Status.UNRELIABLE.value, Status.OK.value)
+    status = jnp.where(status <= Status.UNRELIABLE, by_fill, status)
+    is_filled = jnp.arange(count) < accepted.filled[..., None]
+    log_weights = jnp.where(is_filled, 0, -np.inf) + 0 * hits[..., None]
+    log_evidence = jnp.where(valid, summary.log_mean, np.nan)
+    return log_weights, log_evidence, summary.log_mean_stderr, hits / accepted.tries, status
+
+
+def report_accepted(samples: Samples, accepted: Accepted, *model_and_evidence: Any) -> None:
+    why = shortfall(samples.num_samples, accepted.filled, accepted.tries)
+    report(samples.status, accepted.filled, accepted.tries, *model_and_evidence, unreliable=why)
