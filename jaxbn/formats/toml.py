@@ -1,5 +1,6 @@
 """Reading our TOML files, and checking their keys."""
 
+import re
 import tomllib
 from collections.abc import Sequence
 from typing import Any
@@ -12,14 +13,22 @@ def parse_toml(text: str, version: int) -> dict[str, Any]:
     try:
         content = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        is_escape = "\\" in text and ("\\" in str(error) or "hex" in str(error))
-        hint = " Put a Windows path in single quotes." if is_escape else ""
-        raise JaxbnError(f"This is not valid TOML: {error}.{hint}") from None
+        raise JaxbnError(f"This is not valid TOML: {error}.{_line_at(text, error)}") from None
     check_version(content.get("version", 1), version)
     return content
 
 
+def _line_at(text: str, error: Exception) -> str:
+    """Quoted with escapes, since the fault may be a character that cannot be seen."""
+    place = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(place[1]) - 1] if place else ""
+    hint = " Put a Windows path in single quotes." if "\\" in line else ""
+    return f" The line is {quoted(line)}.{hint}" if line else ""
+
+
 def check_version(found: object, version: int) -> None:
+    if not isinstance(found, int):
+        raise JaxbnError(f"version must be a whole number, with no quotes, not {quoted(found)}.")
     if found != version:
         raise JaxbnError(
             f"This file has version {quoted(found)}, and this jaxbn reads version {version}."

@@ -196,6 +196,8 @@ def test_discrete_models_have_exact_answers_too():
     [
         ("", "nothing to run"),
         ("version = 2", "version 2"),
+        ("seeds =\xa02", r"'seeds =\xa02'"),
+        (EXACT + r'evidence_file = "C:\data.csv"', "single quotes"),
         ("seed = 3\n" + EXACT, "'seed'"),
         (EXACT + EXACT + "num_sampels = 5", "[[query]] 2 named 'num_sampels'"),
         (EXACT + "generate = { observd = 1 }", "'observd'"),
