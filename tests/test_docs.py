@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+import jaxbn
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -15,3 +17,8 @@ def test_a_pages_code_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypa
         exec(compile(block, page.name, "exec"), names)
     for target in re.findall(r'(?:\]\(|src=")([\w./-]+\.\w+)[#)"]', text):
         assert (page.parent / target).exists()
+
+
+def test_the_api_page_lists_every_public_name_and_no_other():
+    table = (ROOT / "docs/api.md").read_text().split("| To |")[1].split("## Results")[0]
+    assert set(re.findall(r"`(\w+)`", table)) - {"jit"} == set(jaxbn.__all__)

@@ -37,6 +37,14 @@ def write(tmp_path):
     return write
 
 
+def test_a_record_may_wrap_its_observations(write):
+    wrapped = [
+        {"id": one["id"], "evidence": {k: one[k] for k in one if k != "id"}} for one in RECORDS
+    ]
+    cases = jaxbn.load_cases(write(json.dumps(wrapped)), NET)
+    assert (cases.evidence.codes.tolist(), cases.columns) == (CODES, {"id": ["007", "b", "c"]})
+
+
 @pytest.mark.filterwarnings("ignore:.*the header is on line")
 @pytest.mark.parametrize(
     "content",

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 import jaxbn
 from jaxbn import JaxbnError, JaxbnWarning, Network, Status, Table
 from jaxbn.core import workers
+from jaxbn.sampling import stream
 from jaxbn.sampling.job import prepare
 from jaxbn.sampling.keep import weighted_draws
 from tests import models, reference
@@ -96,6 +97,13 @@ def test_the_number_of_cores_does_not_change_the_answer(key, fire, monkeypatch):
         monkeypatch.setattr(workers, "num_workers", lambda cores=cores: cores)
         answers.append(weighted(key, fire, {"report": "yes"}, target_stderr=0.004))
     chex.assert_trees_all_equal(*answers)
+
+
+def test_each_row_of_a_batch_has_its_own_draws_however_it_is_run(key, r, monkeypatch):
+    together = weighted(key, r, [{"E": "yes"}] * 3)
+    assert len(set(together["C"][:, 1].tolist())) == 3
+    monkeypatch.setattr(stream, "_SEGMENTS_OF_A_LONG_ROW", 0)
+    chex.assert_trees_all_close(weighted(key, r, [{"E": "yes"}] * 3), together, rtol=1e-5)
 
 
 def test_error_falls_as_one_over_root_m(key, r):

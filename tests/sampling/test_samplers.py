@@ -6,6 +6,7 @@ import pytest
 
 import jaxbn
 from jaxbn import JaxbnError, JaxbnWarning, Network, Status, Table
+from jaxbn.sampling import keep
 from tests import models, reference
 from tests.reference import assert_within
 
@@ -41,6 +42,16 @@ def test_a_draw_depends_on_its_index_and_not_on_the_chunk_size(key, fire):
         few = jaxbn.forward_sample(key, fire.do(fire="yes"), num_samples=count)
         np.testing.assert_array_equal(few["report"], many["report"][:count])
         assert few.status == Status.OK
+
+
+def test_draws_shared_among_cores_are_those_of_one_compiled_call(key, fire, monkeypatch):
+    def draw(key):
+        return jaxbn.likelihood_weighting(key, fire, SMOKE, num_samples=300_001)
+
+    monkeypatch.setattr(keep, "num_workers", lambda: 2)
+    shared, whole = draw(key), jax.jit(draw)(key)
+    np.testing.assert_array_equal(shared["report"], whole["report"])
+    np.testing.assert_array_equal(shared.log_weights, whole.log_weights)
 
 
 def test_likelihood_weighting_is_importance_sampling_from_the_mutilated_network(key):
