@@ -110,7 +110,7 @@ def measure(name: str, bits: str, count: str, repeats: str) -> dict[str, float]:
     run = globals()[f"with_{name}"](series, int(count))
     first, log_likelihood = common.timed(run)
     work = len(series) * int(count)
-    seconds = common.best_time(run, 1 if first > 5 else 3)
+    seconds = common.best_time(run, 2 if first > 5 else 7)
     return {
         "rate": work / seconds / 1e6,
         "compile": first - seconds,

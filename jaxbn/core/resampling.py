@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxbn.core.arrays import Array, Key, take
+from jaxbn.core.schedule import over_draws
 from jaxbn.core.weights import ratio
 
 SCHEMES = ("systematic", "stratified", "residual", "multinomial")
@@ -24,7 +25,7 @@ class _FixedPoint(NamedTuple):
 
 def resample_indices(key: Key, weights: Array, count: int, scheme: str) -> Array:
     """`count` indices into `weights`, which need not sum to one. The caller checks for none."""
-    expected = weights * ratio(float(count), weights.sum(), otherwise=0.0)
+    expected = weights * ratio(float(count), over_draws("add", jnp.asarray, weights), otherwise=0.0)
     whole = jnp.floor(expected)
     copies = _FixedPoint(whole.astype(jnp.int32), ((expected - whole) * 2.0**32).astype(jnp.uint32))
     if scheme == "multinomial":

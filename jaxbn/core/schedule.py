@@ -6,17 +6,22 @@ drawn together as a layer, on large chunks, in loops of fixed length. Both give 
 """
 
 import collections
+import functools
+import itertools
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxbn.core.arrays import Array, namespace
 from jaxbn.core.errors import check_choice
 
 NO_STEP = -1
 
 _WIDEST_LAYER = 256
+_SHORTEST_SLICED, _SLICES = 2**14, 8
 
 
 def on_accelerator() -> bool:
@@ -45,3 +50,19 @@ def layers_of(
     width = min(-(-sum(map(len, groups)) // len(groups)), widest)
     padded = [step for group in groups for step in (*group, *[NO_STEP] * (-len(group) % width))]
     return np.array(padded, np.int32).reshape(-1, width)
+
+
+def over_draws(operation: str, term: Callable[..., Array], *arrays: Array, axis: int = -1) -> Array:
+    """The reduction of elementwise `term(*arrays)` over an axis, by the ufunc named `operation`.
+
+    XLA's CPU back end writes out all the terms, and then reduces them one at a time. Combining the
+    terms of several slices first is one vectorised pass, which leaves it far less to do.
+    """
+    xp, length = namespace(arrays), arrays[0].shape[axis]
+    ufunc = getattr(xp, operation)
+    if xp is np or length < _SHORTEST_SLICED or on_accelerator():
+        return ufunc.reduce(term(*arrays), axis=axis)
+    ends = [length // _SLICES * number for number in range(1, _SLICES + 1)]
+    *slices, rest = zip(*(jnp.split(array, ends, axis) for array in arrays), strict=True)
+    total = ufunc.reduce(functools.reduce(ufunc, itertools.starmap(term, slices)), axis=axis)
+    return ufunc(total, ufunc.reduce(term(*rest), axis=axis)) if length % _SLICES else total

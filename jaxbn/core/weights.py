@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxbn.core.arrays import Array, float_dtype, namespace, safe_log
+from jaxbn.core.schedule import over_draws
 from jaxbn.core.status import Status
 from jaxbn.core.tail import tail_index
 
@@ -99,12 +100,14 @@ def relative_weights(log_weights: Array, shift: Array) -> Array:
 def summarise(log_weights: Array, count: Array = None) -> tuple[WeightSummary, Array]:
     """The summary of the last axis, and the relative weights. `count` leaves out any padding."""
     xp = namespace(log_weights)
-    shift = xp.max(log_weights, axis=-1)
+    shift = over_draws("maximum", xp.asarray, log_weights)
     weights = relative_weights(log_weights, shift[..., None])
     count = xp.full(shift.shape, log_weights.shape[-1] if count is None else count, np.int32)
     # Looked for directly: on the CPU, XLA's max can skip a NaN, and a fused exp can turn it into 0.
-    total = xp.where((log_weights < np.inf).all(axis=-1), weights.sum(axis=-1), np.nan)
-    return WeightSummary(count, shift, total, (weights**2).sum(axis=-1)), weights
+    total = over_draws(
+        "add", lambda logs, w: xp.where(logs < np.inf, w, np.nan), log_weights, weights
+    )
+    return WeightSummary(count, shift, total, over_draws("add", xp.square, weights)), weights
 
 
 def no_weights(dtype: np.dtype) -> WeightSummary:

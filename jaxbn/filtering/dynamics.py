@@ -12,6 +12,7 @@ from jaxbn.core.arrays import Array, Key
 from jaxbn.core.errors import JaxbnError
 from jaxbn.core.gradients import find_jumps, gradient_only, refusing_gradients
 from jaxbn.core.particle_keys import for_each_particle
+from jaxbn.core.schedule import over_draws
 
 GRADIENTS = ("auto", "pathwise", "score")
 
@@ -52,9 +53,15 @@ def is_missing(observation: Any) -> Array:
     return jnp.stack([jnp.isnan(leaf).all() for leaf in jax.tree.leaves(observation)]).all()
 
 
-def weighted_mean(values: Array, weights: Array) -> Array:
-    weights = weights.reshape(-1, *[1] * (values.ndim - 1))
-    return (weights * jnp.where(weights > 0, values, 0)).sum(axis=0)
+def weighted_mean(values: Array, weights: Array, centre: Array = None) -> Array:
+    """Of the values, or of their squared distances from `centre`."""
+
+    def term(values: Array, weights: Array) -> Array:
+        weights = weights.reshape(-1, *[1] * (values.ndim - 1))
+        values = values if centre is None else (values - centre) ** 2
+        return weights * jnp.where(weights > 0, values, 0)
+
+    return over_draws("add", term, values, weights, axis=0)
 
 
 @dataclass(frozen=True)
@@ -124,7 +131,7 @@ class PerParticle:
     def moments(self, particles: Any, weights: Array) -> Moments:
         mean = jax.tree.map(lambda leaf: weighted_mean(leaf, weights), particles)
         variance = jax.tree.map(
-            lambda leaf, centre: weighted_mean((leaf - centre) ** 2, weights), particles, mean
+            lambda leaf, centre: weighted_mean(leaf, weights, centre), particles, mean
         )
         if not hasattr(self.model, "_regime_indicator"):
             return Moments(mean, variance)

@@ -124,7 +124,7 @@ class HybridSliceParticles(SliceParticles):
         real = np.array(self._domain.continuous, int)
         shares = super().moments(particles.at[:, real].set(0), weights).marginals
         mean = weighted_mean(particles[:, real], weights)
-        variance = weighted_mean((particles[:, real] - mean) ** 2, weights)
+        variance = weighted_mean(particles[:, real], weights, mean)
         return Moments(
             marginals=shares.at[real, :2].set(jnp.stack([mean, variance], axis=1))
             if len(real)

@@ -56,3 +56,12 @@ def test_the_tail_index_of_pareto_weights(shape, status):
     assert tail.tail_index(top, np.int32(1_000_000)) == pytest.approx(shape, rel=4 / 16)
     assert summarise(log_weights)[0].ess > 100
     assert status_of(log_weights) == status
+
+
+def test_a_long_traced_summary_counts_every_draw_and_sees_a_last_nan():
+    logs = np.random.default_rng(0).normal(size=(2, 2**14 + 5)).astype(np.float32)
+    logs[0, -1], logs[1, -1] = 6, np.nan
+    summary, weights = jax.jit(summarise)(logs)[0], np.exp(logs[0].astype(float) - 6)
+    found = summary.shift[0], summary.total[0], summary.total_square[0]
+    np.testing.assert_allclose(found, [6, weights.sum(), (weights**2).sum()], rtol=1e-5)
+    assert np.isnan(summary.total[1])
