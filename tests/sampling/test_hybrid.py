@@ -83,6 +83,19 @@ def test_a_conditional_gaussian_posterior_far_from_zero(key):
     assert draws.to_frame()["z"].unique().tolist() == [1108]
 
 
+def test_moments_are_right_when_their_centre_comes_late_and_from_one_draw(key):
+    rare = Table([1 - 4e-5, 4e-5])
+    net = Network({"r": rare, "e": Table(np.eye(2), parents=["r"]), "x": Gaussian(1000, 2)})
+    keys = jax.random.split(key, 4)
+    for post in (
+        jaxbn.query(
+            key, net, {"e": 1}, targets="x", method="likelihood_weighting", num_samples=10**7
+        )
+        for key in keys
+    ):
+        assert_within(post["x"], post.stderr["x"], [1000, 4], stderr_below=0.8)
+
+
 def test_softmax_deterministic_nodes_and_interventions(key):
     net = Network(
         {

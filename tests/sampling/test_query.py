@@ -91,6 +91,20 @@ def test_streaming_equals_keeping_the_draws(key):
         )
 
 
+@pytest.mark.filterwarnings("ignore:UNRELIABLE")
+def test_streaming_rescales_its_sums_as_larger_weights_turn_up(key):
+    rng, tables = np.random.default_rng(0), {}
+    for i in range(24):  # 2^24 levels of weight, so that every chunk has its own largest
+        tables[f"c{i}"] = Table([0.6, 0.4])
+        likely = rng.uniform(0.6, 0.8)
+        tables[f"e{i}"] = Table([[0.6, 0.4], [1 - likely, likely]], parents=[f"c{i}"])
+    net, evidence = Network(tables), {f"e{i}": 1 for i in range(24)}
+    for its_key in jax.random.split(key, 5):  # any one may draw its largest weight first
+        post = weighted(its_key, net, evidence, num_samples=250_000)
+        draws = jaxbn.likelihood_weighting(its_key, net, evidence, num_samples=250_000)
+        np.testing.assert_allclose([post["c0"], post.stderr["c0"]], draws.marginal("c0"), rtol=1e-4)
+
+
 def test_the_number_of_cores_does_not_change_the_answer(key, fire, monkeypatch):
     answers = []
     for cores in (1, 5):
