@@ -17,6 +17,7 @@ _SETTINGS = ("num_samples", "num_particles", "max_table_size", "resampling", "es
 _FIGURES = {
     "rms_error": "error",
     "log_evidence_error": "of log P(e)",
+    "log_evidence_spread": "its spread",
     "ess": "ESS",
     "run_seconds": "s a run",
     "compile_seconds": "compile s",

@@ -66,11 +66,15 @@ def one_each(mesh: Mesh, work: Callable[..., Any], pieces: Any, *shared: Any) ->
     return split_rows(mesh, own_piece, pieces, *shared)
 
 
+def draws_per_device(mesh: Mesh, count: int) -> int:
+    return 2 * -(-count // (2 * mesh.size))
+
+
 def split_draws(mesh: Mesh | None, draw: Callable[..., Any], count: int, *shared: Any) -> Any:
     """`draw(0, count, *shared)`, where each device makes and keeps an even run of the last axis."""
     if mesh is None:
         return draw(np.int32(0), count, *shared)
-    share = 2 * -(-count // (2 * mesh.size))
+    share = draws_per_device(mesh, count)
 
     def joined(runs: Array) -> Array:
         return jnp.moveaxis(runs, 0, -2).reshape(*runs.shape[1:-1], -1)[..., :count]

@@ -17,10 +17,10 @@ def num_lanes(count: int) -> int:
     return max(min(count, _LANES), TAIL_SIZE)
 
 
-def lane_maxima(log_weights: Array) -> Array:
+def lane_maxima(log_weights: Array, lanes: int | None = None) -> Array:
     """For the last axis, the largest value in each lane. Later draws join by `maximum`."""
     *batch, count = log_weights.shape
-    lanes = num_lanes(count)
+    lanes = lanes or num_lanes(count)
     padded = jnp.pad(
         log_weights, [*[(0, 0)] * len(batch), (0, -count % lanes)], constant_values=-np.inf
     )

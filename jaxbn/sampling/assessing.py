@@ -10,9 +10,9 @@ from jax.sharding import Mesh
 
 from jaxbn.core import tail
 from jaxbn.core.arrays import Array
-from jaxbn.core.devices import gathered
+from jaxbn.core.devices import draws_per_device, gathered, one_each
 from jaxbn.core.status import Status
-from jaxbn.core.weights import WeightSummary, summarise
+from jaxbn.core.weights import WeightSummary, merge, summarise
 from jaxbn.model.domain import Domain
 from jaxbn.sampling.rejection import Accepted
 from jaxbn.sampling.reporting import report, shortfall
@@ -38,10 +38,31 @@ def weighted_samples(
 def _weight_figures(
     log_weights: Array, log_bound: Array, weighted: Array, mesh: Mesh | None
 ) -> tuple[Array, ...]:
-    summary, _ = summarise(log_weights)
-    status = summary.status(tail.largest(tail.lane_maxima(log_weights)), log_bound=log_bound)
+    if mesh is None:
+        summary, lanes = summarise(log_weights)[0], tail.lane_maxima(log_weights)
+    else:
+        summary, lanes = _summarised_apart(log_weights, mesh)
+    status = summary.status(tail.largest(lanes), log_bound=log_bound)
     status = jnp.where(~weighted & (status == Status.UNRELIABLE), Status.OK.value, status)
-    return gathered(mesh, (summary.log_mean, summary.log_mean_stderr, summary.ess, status))
+    return summary.log_mean, summary.log_mean_stderr, summary.ess, status
+
+
+def _summarised_apart(log_weights: Array, mesh: Mesh) -> tuple[WeightSummary, Array]:
+    """Each device summarises the weights that it holds, so that they need not travel."""
+    *batch, count = log_weights.shape
+    share, num_lanes = draws_per_device(mesh, count), tail.num_lanes(count)
+    padding = [*[(0, 0)] * len(batch), (0, share * mesh.size - count)]
+    runs = jnp.pad(log_weights, padding, constant_values=-np.inf).reshape(*batch, mesh.size, share)
+
+    def own_run(piece: tuple[Array, Array]) -> tuple[WeightSummary, Array]:
+        run, first = piece
+        lanes = jnp.roll(tail.lane_maxima(run, num_lanes), first, axis=-1)
+        return summarise(run, jnp.clip(count - first, 0, share))[0], lanes
+
+    pieces = jnp.moveaxis(runs, -2, 0), share * jnp.arange(mesh.size)
+    parts, lanes = gathered(mesh, one_each(mesh, own_run, pieces))
+    each = map(WeightSummary._make, zip(*parts, strict=True))
+    return functools.reduce(lambda total, part: merge(total, part)[0], each), lanes.max(axis=0)
 
 
 def accepted_samples(

@@ -10,7 +10,7 @@ import pytest
 import jaxbn
 from jaxbn import JaxbnError, JaxbnWarning, Network, Table
 from jaxbn.cli import query
-from jaxbn.formats.cases import load_series
+from jaxbn.formats.series import load_series
 from tests.cli.test_commands import run
 
 NET = Network(

@@ -1,4 +1,5 @@
 import contextlib
+import functools
 import re
 
 import jax
@@ -44,18 +45,20 @@ def test_draws_stay_on_the_devices_that_made_them_and_give_the_same_estimates(ke
     assert draws.to_frame()["v1"].equals(alone.to_frame()["v1"])
 
 
-def test_devices_exchange_summaries_and_never_draws(key):
-    def ask(key):
-        return jaxbn.query(
-            key, NET, CASE, method="likelihood_weighting", num_samples=10**7, mesh=mesh_of(8)
-        )
-
-    text = jax.jit(ask).lower(key).compile().as_text()
+def numbers_exchanged(call, key):
+    text = jax.jit(call).lower(key).compile().as_text()
     collectives = re.findall(r"= (.*?) (?:all-gather|all-reduce|all-to-all|collective-\w+)\(", text)
     shapes = re.findall(r"\[([\d,]+)\]", " ".join(collectives))
-    numbers = sum(np.prod([int(size) for size in shape.split(",")]) for shape in shapes)
+    return sum(np.prod([int(size) for size in shape.split(",")]) for shape in shapes)
+
+
+def test_devices_exchange_summaries_and_never_draws(key):
+    many = {"network": NET, "evidence": CASE, "num_samples": 10**7, "mesh": mesh_of(8)}
+    ask = functools.partial(jaxbn.query, method="likelihood_weighting", **many)
     num_states = sum(len(NET.states(name)) for name in NET.variables)
-    assert numbers == 8 * (4 + 256 + 2 * num_states)
+    assert numbers_exchanged(ask, key) == 8 * (4 + 256 + 2 * num_states)
+    draw = functools.partial(jaxbn.likelihood_weighting, **many)
+    assert 0 < numbers_exchanged(draw, key) <= 8 * (4 + 4096)
 
 
 def test_gradients_and_vmap_pass_through_a_mesh(key):
