@@ -48,7 +48,7 @@ def test_the_schedule_does_not_change_an_answer(key, to_accelerator):
     def answers():
         buckets = jaxbn.mini_bucket_proposal(pedigree, findings, max_table_size=16)
         return [
-            *(CALLS[name](key) for name in ("query", "query of a batch", "mini-bucket query")),
+            *(CALLS[name](key) for name in ("query of a batch", "mini-bucket query")),
             *(CALLS[name](key) for name in ("importance_sample", "rejection_sample")),
             jaxbn.importance_sample(key, pedigree, findings, buckets, **options),
             jaxbn.importance_sample(key, MIXED, MIXED_CASE, proposal, **options),

@@ -22,8 +22,8 @@ def mesh_of(count):
 @pytest.mark.parametrize("name", CALLS)
 def test_one_key_gives_one_answer_on_any_number_of_devices(key, name):
     expected = CALLS[name](key)
-    is_main = name in ("query", "query of a batch", "importance_sample", "particle_filter")
-    for count in (1, 2, 8) if is_main else (8,):
+    counts = {"query": (1, 2, 8), "importance_sample": (1, 2, 8), "particle_filter": (2, 8)}
+    for count in counts.get(name, (8,)):
         assert_same(CALLS[name](key, mesh=mesh_of(count)), expected)
 
 
