@@ -49,6 +49,8 @@ def joined(
         raise JaxbnError(f"--coordinator is HOST:PORT, not {quoted(coordinator)}.")
     if process_id is not None and num_processes is not None and process_id >= num_processes:
         raise JaxbnError(f"--process-id counts from 0, so it must be below {num_processes}.")
+    # JAX 0.12 pairs up CPU collectives only if they were compiled from the same lines of Python.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     jax.distributed.initialize(
         coordinator,
         num_processes,

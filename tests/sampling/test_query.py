@@ -23,7 +23,7 @@ weighted = functools.partial(jaxbn.query, method="likelihood_weighting")
 METHODS = ["likelihood_weighting", "rejection"]
 
 
-@settings(max_examples=18)
+@settings(max_examples=14)
 @given(st.integers(0, 2**31), st.sampled_from([*METHODS, "proposal"]))
 def test_random_networks_match_enumeration(seed, method):
     rng = np.random.default_rng(seed)

@@ -52,8 +52,12 @@ def test_the_schedule_does_not_change_an_answer(key, to_accelerator):
             *(CALLS[name](key) for name in ("importance_sample", "rejection_sample")),
             jaxbn.importance_sample(key, pedigree, findings, buckets, **options),
             jaxbn.importance_sample(key, MIXED, MIXED_CASE, proposal, **options),
-            jax.grad(
-                lambda net: jaxbn.likelihood_weighting(key, net, MIXED_CASE, **options).log_evidence
+            jax.jit(
+                jax.grad(
+                    lambda net: (
+                        jaxbn.likelihood_weighting(key, net, MIXED_CASE, **options).log_evidence
+                    )
+                )
             )(MIXED),
         ]
 
