@@ -28,7 +28,7 @@ def exact_filter(model: Any, series: Series) -> ExactFilter | None:
             return ExactFilter(np.asarray(result.log_likelihood)[()], np.asarray(result.mean))
         if isinstance(model, HiddenMarkov):
             return _forward(model, series.observations)
-        if isinstance(model, DynamicNetwork):
+        if isinstance(model, DynamicNetwork) and series.observations.values is None:  # discrete
             return _unrolled(model, series.observations)
     except JaxbnError:  # too large to eliminate, or impossible data, which the runs will show
         pass
@@ -57,8 +57,6 @@ def _unrolled(model: DynamicNetwork, series: Evidence) -> ExactFilter:
         for step, weights in enumerate(rows)
     }
     evidence = Evidence(series.codes.ravel(), likelihoods, network.evidence()._domain)
-    if series.values is not None:
-        raise JaxbnError("A network with continuous nodes has no exact answer.")
     post = query(
         jax.random.key(0), network, evidence, targets=network.variables[-1], method="exact"
     )

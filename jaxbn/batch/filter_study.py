@@ -88,10 +88,7 @@ class FilterStudy:
             )
             if exact is not None and exact.estimates is not None:
                 errors = np.abs(estimates[row, :steps] - exact.estimates).astype(ess.dtype)
-                outcome = outcome._replace(
-                    max_error=json_number(errors.max()),
-                    rms_error=json_number(np.sqrt(np.mean(errors**2))),
-                )
+                outcome = outcome.with_errors(errors)
             outcomes.append(outcome)
         return outcomes
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxbn.batch.records import Cell, Outcome
+from jaxbn.batch.records import Z_95, Cell, Outcome
 from jaxbn.batch.section import Section
 from jaxbn.batch.timing import Timed, timed
 from jaxbn.core.arrays import float_dtype
@@ -34,7 +34,6 @@ _NODE_DRAWS_PER_PIECE = 2**30  # for each device: a few seconds, which is all th
 _MOST_RUNS_PER_PIECE = 4096
 _BYTES_PER_STATE, _BYTES_PER_RUN = 128, 8192
 _CASES_WORTH_ONE_PLAN = 16  # fewer are solved alone, each simplified by its evidence
-_Z_95 = 1.96
 
 
 class _Exact(NamedTuple):
@@ -158,7 +157,9 @@ class QueryStudy:
                 )
                 if exact is not None and is_free[row].any():
                     errors = np.abs(probs - real(exact.probs))[is_free[row]]
-                    outcome = _with_errors(outcome, errors, stderr[is_free[row]])
+                    outcome = _with_coverage(
+                        outcome.with_errors(errors), errors, stderr[is_free[row]]
+                    )
             outcomes.append(outcome)
         return outcomes
 
@@ -198,13 +199,10 @@ class QueryStudy:
         return True
 
 
-def _with_errors(outcome: Outcome, errors: np.ndarray, stderr: np.ndarray) -> Outcome:
-    outcome = outcome._replace(
-        max_error=json_number(errors.max()), rms_error=json_number(np.sqrt(np.mean(errors**2)))
-    )
+def _with_coverage(outcome: Outcome, errors: np.ndarray, stderr: np.ndarray) -> Outcome:
     if not (stderr > 0).all():  # an exact answer has no error bars to check
         return outcome
-    coverage = np.float32(np.mean(errors <= _Z_95 * stderr))
+    coverage = np.float32(np.mean(errors <= Z_95 * stderr))
     return outcome._replace(
         coverage=json_number(coverage), max_z=json_number((errors / stderr).max())
     )

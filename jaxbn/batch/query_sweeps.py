@@ -19,7 +19,6 @@ from jaxbn.formats.networks import load_or_example
 from jaxbn.model.base import Model, require_directed, structure_of
 from jaxbn.model.dynamic import DynamicNetwork
 from jaxbn.model.evidence import UNOBSERVED, Evidence
-from jaxbn.model.examples import EXAMPLES
 from jaxbn.model.tabulate import tabulated
 from jaxbn.sampling.hybrid_methods import check_hybrid_method
 from jaxbn.sampling.kernel import MAX_SAMPLES
@@ -37,13 +36,13 @@ _MOST_GENERATED_STATES = 2**27
 def studies_of(section: Section) -> Iterator[QueryStudy]:
     names = section.each("networks", _text)
     methods = section.each("methods", _method, "auto")
-    counts = section.counts("num_samples", None, MAX_SAMPLES)
-    budgets = section.counts("max_table_size", None)
+    counts = section.counts("num_samples", MAX_SAMPLES)
+    budgets = section.counts("max_table_size")
     wanted = section.each("targets", _text) if "targets" in section.values else None
     stems = [stem_of(name) for name in names]
     for name, stem in zip(names, stems, strict=True):
         label, path = stem if stems.count(stem) == 1 else name, section.files.path(name)
-        network = load_or_example(name if name in EXAMPLES and not os.path.isfile(path) else path)
+        network = load_or_example(name, path)
         with located(label):
             if isinstance(network, DynamicNetwork):
                 raise JaxbnError("This is a dynamic network. Put it in a [[filter]] table.")

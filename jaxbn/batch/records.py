@@ -6,9 +6,12 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxbn.formats.output import json_number
+
 Row: TypeAlias = dict[str, Any]
 
 FAILED = "failed"  # the status of a run that raised an error; others are those of `Status`
+Z_95 = 1.96  # standard errors on each side of a 95% interval
 
 
 class Cell(NamedTuple):
@@ -42,6 +45,10 @@ class Outcome(NamedTuple):
     run_seconds: float | None = None
     message: str | None = None
     estimates: Sequence[Sequence[Any]] = ()  # for a table of their own: see `ESTIMATE_FIELDS`
+
+    def with_errors(self, errors: np.ndarray) -> "Outcome":
+        rms = np.sqrt(np.mean(errors**2))
+        return self._replace(max_error=json_number(errors.max()), rms_error=json_number(rms))
 
 
 class Platform(NamedTuple):

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxbn.batch.records import ESTIMATE_FIELDS, RUN_FIELDS, Cell, Outcome, Platform, Row
+from jaxbn.batch.records import ESTIMATE_FIELDS, RUN_FIELDS, Z_95, Cell, Outcome, Platform, Row
 from jaxbn.batch.store import VERSION
 from jaxbn.core.errors import JaxbnError, warn
 from jaxbn.formats.csv_cells import cell as csv_cell
@@ -75,7 +75,7 @@ def _summarised(rows: Sequence[Row]) -> Row:
         for _, its in itertools.groupby(answered, lambda row: row["case"])
     )
     covered = [
-        error <= 1.96 * row["log_evidence_stderr"] + _ROUNDING
+        error <= Z_95 * row["log_evidence_stderr"] + _ROUNDING
         for row in ok
         if (error := _log_error(row)) is not None and row["coverage"] is not None
     ]

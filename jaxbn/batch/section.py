@@ -59,8 +59,8 @@ class Section:
         """An axis of the grid, given as a list or as one value."""
         return [default] if key not in self.values else _axis(key, self.values[key], check)
 
-    def counts(self, key: str, default: int | None, most: int | None = None) -> list[Any]:
-        return self.each(key, lambda value: whole_number(key, value, most=most), default)
+    def counts(self, key: str, most: int | None = None) -> list[Any]:
+        return self.each(key, lambda value: whole_number(key, value, most=most))
 
     def one_of(self, keys: Sequence[str]) -> str | None:
         given = [key for key in keys if key in self.values]

@@ -34,6 +34,10 @@ class Store:
     def is_done(self, run: tuple[Any, ...]) -> bool:
         return run in self.rows and self.rows[run]["status"] != FAILED
 
+    @property
+    def num_done(self) -> int:
+        return sum(map(self.is_done, self.rows))
+
     def add(self, rows: Sequence[Row]) -> None:
         try:
             self._journal.write(json.dumps(rows, allow_nan=False).encode() + b"\n")
@@ -82,7 +86,7 @@ def open_store(path: str, experiment: Experiment) -> Iterator[Store]:
                 json.dump(header | experiment.identity._asdict(), file, indent=1)
         stored, store = _stored_identity(folder / _MANIFEST), Store(folder, journal)
         store.read()
-        is_finished = sum(map(store.is_done, store.rows)) == experiment.num_runs
+        is_finished = store.num_done == experiment.num_runs
         if change := _change(stored, experiment.identity, is_finished):
             raise JaxbnError(f"{folder} holds results from before {change} changed. {_REMEDY}")
         if not (folder / _CASES).exists():
@@ -135,9 +139,9 @@ def _change(old: Identity, new: Identity, is_finished: bool) -> str | None:
         return None
     if old.precision != new.precision:
         return f"the precision, then {old.precision},"
-    return "the generated cases (with the version of jaxbn or JAX)" * (
-        old.generated != new.generated
-    )
+    if old.generated != new.generated:
+        return "the generated cases (with the version of jaxbn or JAX)"
+    return None
 
 
 def _first_difference(old: Any, new: Any) -> list[str] | None:

@@ -60,7 +60,7 @@ def run(
 
 def _run_and_report(experiment: Experiment, out: str) -> None:
     with open_store(out, experiment) as store:
-        if num_done := sum(map(store.is_done, store.rows)):
+        if num_done := store.num_done:
             terminal.notice("Resuming", f"{num_done:,} of {experiment.num_runs:,} runs are done.")
         try:
             with terminal.progress_bar("Running", logged=True) as progress:

@@ -104,9 +104,9 @@ def save(
         file.write(gzip.compress(data, mtime=0) if name.endswith(".gz") else data)
 
 
-def load_or_example(name: str, folder: str = "") -> Any:
-    """A file, by its path from `folder`, or failing that the bundled example of that name."""
-    path = os.path.join(folder, name)
+def load_or_example(name: str, path: str | None = None) -> Any:
+    """The file at `path`, by default `name`, or failing that the bundled example of that name."""
+    path = name if path is None else path
     if name in EXAMPLES and not os.path.isfile(path):
         return example(name)
     if not os.path.exists(path):

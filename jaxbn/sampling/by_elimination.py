@@ -50,7 +50,7 @@ def by_elimination(request: Request, solver: Solver | None = None) -> Posterior:
     solver, evidence = solver or exact_solver(request), request.evidence
     solver.plan.check_fits(request.max_table_size or DEFAULT_MAX_TABLE_SIZE)
     shape, valid = evidence.batch_shape, is_valid(evidence) & tables_are_valid(request.model)
-    rows = jax.tree.map(lambda leaf: leaf.reshape(-1, leaf.shape[-1]), _made_safe(evidence))
+    rows = as_rows(_made_safe(evidence), shape)
 
     in_blocks = _traced_blocks if is_traced(request.model, evidence) else _host_blocks
     log_evidence, probs = in_blocks(solver, rows, request)

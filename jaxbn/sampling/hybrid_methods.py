@@ -35,7 +35,7 @@ _GOOD_ESS_SHARE = 0.05
 
 
 def check_hybrid_method(method: str, eager: bool) -> None:
-    if method not in ("auto", "likelihood_weighting", "ais_bn" if eager else "auto"):
+    if not (method in ("auto", "likelihood_weighting") or (method == "ais_bn" and eager)):
         raise JaxbnError(
             f"The method {method!r} does not apply here: this network has continuous nodes, or "
             "CPDs too large for tables. Use 'auto', 'likelihood_weighting', or outside jit "
