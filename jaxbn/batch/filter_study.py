@@ -17,7 +17,7 @@ from jaxbn.batch.section import Section
 from jaxbn.batch.timing import timed
 from jaxbn.core.errors import JaxbnError
 from jaxbn.core.random_bits import stream_key
-from jaxbn.core.status import Status
+from jaxbn.core.status import Status, plain_status
 from jaxbn.filtering.filters import checked_filter
 from jaxbn.filtering.result import FilterResult
 from jaxbn.filtering.scan import run_series
@@ -71,7 +71,13 @@ class FilterStudy:
             lambda: self._filter(cell, cases[rows], seeds[rows], mesh)
         )
         wanted = result.mean if result.regime_probs is None else result.regime_probs
-        fields = result.status, result.failed_step, result.log_likelihood, result.ess, wanted
+        fields = (
+            plain_status(result.status),
+            result.failed_step,
+            result.log_likelihood,
+            result.ess,
+            wanted,
+        )
         statuses, failed_steps, log_likelihoods, ess, estimates = jax.device_get(fields)
         outcomes = []
         for row, case in enumerate(cases.tolist()):

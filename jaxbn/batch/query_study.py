@@ -15,7 +15,7 @@ from jaxbn.batch.section import Section
 from jaxbn.batch.timing import Timed, timed
 from jaxbn.core.arrays import float_dtype
 from jaxbn.core.errors import JaxbnError, NoWeightError
-from jaxbn.core.status import Status
+from jaxbn.core.status import Status, plain_status
 from jaxbn.formats.cases import Cases
 from jaxbn.formats.output import json_number
 from jaxbn.model.base import Model, structure_of
@@ -138,7 +138,7 @@ class QueryStudy:
         is_free = ~self._targets.settled_by(case_at(self._cases.evidence, cases))
         outcomes = []
         for row, case in enumerate(cases.tolist()):
-            status, exact = Status(int(post.status[row])), self._exact.get(case)
+            status, exact = Status(plain_status(int(post.status[row]))), self._exact.get(case)
             outcome = Outcome(
                 status.name.lower(),
                 post.method,

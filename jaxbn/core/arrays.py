@@ -23,6 +23,9 @@ Key: TypeAlias = jax.Array
 _LONGEST_SPELT_OUT = 32
 _ALIGNMENT = 64
 
+with jax.core.eval_context():
+    _EAGER_TRACE = type(find_top_trace(()))
+
 
 def is_traced(*trees: object) -> bool:
     """Whether any leaf is a tracer, whose value is not known yet."""
@@ -57,7 +60,21 @@ def read_only(array: np.ndarray) -> np.ndarray:
 def is_eager(*trees: object) -> bool:
     """Whether results will be known at once. Under `jit`, `grad` or `vmap` they may not be, even
     from known inputs, since a function among them can close over a tracer."""
-    return type(find_top_trace(())).__name__ == "EvalTrace" and not is_traced(trees)
+    return isinstance(find_top_trace(()), _EAGER_TRACE) and not is_traced(trees)
+
+
+def known_on_host(tree: Any) -> Any:
+    """Known JAX arrays as NumPy's. Under `jit`, even their own methods would give tracers."""
+
+    def fetched(leaf: Any) -> Any:
+        is_known = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+        return to_host(leaf) if is_known and not is_key(leaf) else leaf
+
+    return jax.tree.map(fetched, tree)
+
+
+def is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def to_device(tree: Any) -> Any:

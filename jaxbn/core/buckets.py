@@ -13,11 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxbn.core import loops
 from jaxbn.core.arrays import Array, set_row, set_rows, take
 from jaxbn.core.lookup import Addresses, entry_indices
 from jaxbn.core.random_bits import UNIFORM_BITS, uniform_integers
 from jaxbn.core.schedule import NO_STEP
+from jaxbn.core.summation import RunningSum
 from jaxbn.core.weights import relative_weights
+
+_LONGEST_PLAIN_SUM = 128  # of one variable's chances
 
 
 @jax.tree_util.register_dataclass
@@ -50,12 +54,14 @@ def _one_by_one(buckets: Buckets, seed: Array, first: Array, states: Array) -> t
     chunk = states.shape[1]
     zeros = jnp.zeros(chunk, buckets.log_values.dtype)
 
-    def draw_variable(step: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    no_chance = RunningSum(zeros, zeros if buckets.most_states > _LONGEST_PLAIN_SUM else None)
+
+    def draw_variable(step: Array, carry: tuple[Any, ...]) -> tuple[Array, RunningSum, Array]:
         states, log_weights, scores = carry
         variable = take(buckets.variable, step)
 
         def over_states(body: Callable[[Array, Any], Any], start: Any) -> Any:
-            return lax.fori_loop(np.int32(0), take(buckets.size, step), body, start)
+            return loops.fori_loop(np.int32(0), take(buckets.size, step), body, start)
 
         def add_table(table: Array, scores: Array) -> Array:
             rows = entry_indices(buckets.rows, table, states)
@@ -64,27 +70,27 @@ def _one_by_one(buckets: Buckets, seed: Array, first: Array, states: Array) -> t
             )
 
         scores = over_states(lambda j, s: set_row(s, j, zeros), scores)
-        scores = lax.fori_loop(
+        scores = loops.fori_loop(
             take(buckets.first_table, step), take(buckets.first_table, step + 1), add_table, scores
         )
         peak = over_states(lambda j, peak: jnp.maximum(peak, take(scores, j)), zeros - np.inf)
         scores = over_states(lambda j, s: set_row(s, j, relative_weights(take(s, j), peak)), scores)
-        total = over_states(lambda j, total: total + take(scores, j), zeros)
+        total = over_states(lambda j, total: total.plus(take(scores, j)), no_chance).total
         uniforms = uniform_integers(seed, variable, first, chunk)
 
-        def advance(j: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        def advance(j: Array, carry: tuple[Any, ...]) -> tuple[RunningSum, Array, Array]:
             # The last state with any chance that starts below the point, so rounding picks no zero.
             below, drawn, chance = carry
             point = uniforms.reshape(chunk).astype(total.dtype) * 2.0**-UNIFORM_BITS * total
-            reached = (take(scores, j) > 0) & (below <= point)
+            reached = (take(scores, j) > 0) & (below.total <= point)
             return (
-                below + take(scores, j),
+                below.plus(take(scores, j)),
                 jnp.where(reached, j, drawn),
                 jnp.where(reached, take(scores, j), chance),
             )
 
-        _, drawn, chance = over_states(advance, (zeros, jnp.zeros(chunk, jnp.int32), zeros))
-        log_weights = jnp.where(total > 0, log_weights + jnp.log(total / chance), -np.inf)
+        _, drawn, chance = over_states(advance, (no_chance, jnp.zeros(chunk, jnp.int32), zeros))
+        log_weights = log_weights.plus(jnp.where(total > 0, jnp.log(total / chance), -np.inf))
         return set_row(states, variable, drawn), log_weights, scores
 
     def restore_positions(step: Array, states: Array) -> Array:
@@ -92,9 +98,10 @@ def _one_by_one(buckets: Buckets, seed: Array, first: Array, states: Array) -> t
         places = take(buckets.first_position, step) + take(states, variable)
         return set_row(states, variable, take(buckets.positions, places))
 
-    start = states, zeros, jnp.zeros((buckets.most_states, chunk), zeros.dtype)
-    states, log_weights, _ = lax.fori_loop(np.int32(0), buckets.count, draw_variable, start)
-    return lax.fori_loop(np.int32(0), buckets.count, restore_positions, states), log_weights
+    scores = jnp.zeros((buckets.most_states, chunk), zeros.dtype)
+    start = states, RunningSum.starting_at(zeros), scores
+    states, log_weights, _ = loops.fori_loop(np.int32(0), buckets.count, draw_variable, start)
+    return loops.fori_loop(np.int32(0), buckets.count, restore_positions, states), log_weights.total
 
 
 def _in_layers(buckets: Buckets, seed: Array, first: Array, states: Array) -> tuple[Array, Array]:
@@ -111,7 +118,7 @@ def _in_layers(buckets: Buckets, seed: Array, first: Array, states: Array) -> tu
             return scores + jnp.where(is_real, values, 0)
 
         scores = jnp.zeros((buckets.most_states, chunk), dtype)
-        scores = lax.fori_loop(0, buckets.most_tables, add_table, scores)
+        scores = loops.fori_loop(0, buckets.most_tables, add_table, scores)
         scores = jnp.where(each_state < size, scores, -np.inf)
         chances = relative_weights(scores, scores.max(axis=0))
         ends = jnp.cumsum(chances, axis=0)
@@ -124,17 +131,17 @@ def _in_layers(buckets: Buckets, seed: Array, first: Array, states: Array) -> tu
         chance = jnp.take_along_axis(chances, drawn[None], axis=0)[0]
         return drawn, jnp.where(ends[-1] > 0, jnp.log(ends[-1] / chance), -np.inf)
 
-    def draw_layer(carry: tuple[Array, Array], layer: Array) -> tuple[tuple[Array, Array], None]:
+    def draw_layer(carry: tuple[Array, RunningSum], layer: Array) -> tuple[Any, None]:
         steps, is_real = jnp.maximum(layer, 0), layer != NO_STEP
         drawn, logs = jax.vmap(draw_variable, (0, None))(steps, carry[0])
         states = set_rows(carry[0], take(buckets.variable, steps), drawn, is_real)
-        return (states, carry[1] + jnp.where(is_real[:, None], logs, 0).sum(axis=0)), None
+        return (states, carry[1].plus(jnp.where(is_real[:, None], logs, 0).sum(axis=0))), None
 
-    (states, log_weights), _ = lax.scan(
-        draw_layer, (states, jnp.zeros(chunk, dtype)), buckets.layers
+    (states, log_weights), _ = loops.scan(
+        draw_layer, (states, RunningSum.starting_at(jnp.zeros(chunk, dtype))), buckets.layers
     )
     variables = buckets.variable[: len(states)]
     places = buckets.first_position[: len(variables), None] + take(states, variables)
     positions = buckets.positions.at[places].get(mode="clip")
     is_real = np.arange(len(variables)) < buckets.count
-    return set_rows(states, variables, positions, is_real), log_weights
+    return set_rows(states, variables, positions, is_real), log_weights.total

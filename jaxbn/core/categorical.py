@@ -7,9 +7,19 @@ zero owns none, so no rounding can ever draw it, wherever it stands in its row.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from jaxbn.core.arrays import Array, Key, float_dtype, namespace, take
+from jaxbn.core import loops
+from jaxbn.core.arrays import (
+    Array,
+    Key,
+    float_dtype,
+    is_traced,
+    known_on_host,
+    namespace,
+    safe_log,
+    take,
+)
+from jaxbn.core.gradients import held_constant
 from jaxbn.core.random_bits import UNIFORM_BITS
 
 # Wide enough for thirds typed as 0.33, narrow enough to catch a wrong digit in the first place.
@@ -29,15 +39,26 @@ def normalised_rows(rows: Array) -> tuple[Array, Array]:
     return rows / xp.where((error > _ROUNDING) & (error <= ROW_SUM_TOLERANCE), sums, 1), valid
 
 
+def as_distributions(rows: Array) -> Array:
+    """Rows that an optimiser may have moved, rescaled. Each entry keeps its own derivative."""
+    sums = held_constant(rows).sum(axis=-1, keepdims=True)
+    if is_traced(rows):
+        return rows / jnp.where(abs(sums - 1) <= ROW_SUM_TOLERANCE, sums, 1)
+    error = abs(sums - 1).max(initial=0)
+    return rows / sums if 1e-14 < error <= ROW_SUM_TOLERANCE else rows
+
+
 def thresholds(rows: Array) -> Array:
     """For each state of each row, the largest random integer that draws it or an earlier state."""
     xp = namespace(rows)
     span = 2**UNIFORM_BITS
     widths = xp.round(rows.astype(float_dtype()) * float(span)).astype(np.uint32)
-    # The likeliest state absorbs the rounding. The unsigned arithmetic wraps, by design.
-    leftover = np.uint32(span) - widths.sum(axis=-1, keepdims=True, dtype=np.uint32)
-    is_likeliest = xp.argmax(widths, axis=-1)[..., None] == np.arange(rows.shape[-1])
-    ends = xp.cumsum(widths + leftover * is_likeliest, axis=-1, dtype=np.uint32)
+    ends = xp.cumsum(widths, axis=-1, dtype=np.uint32)
+    # States share the rounding in proportion. The unsigned arithmetic wraps, by design.
+    leftover = (np.uint32(span) - ends[..., -1:]).view(np.int32).astype(np.float32)
+    passed = ends.astype(np.float32) / xp.maximum(ends[..., -1:], 1).astype(np.float32)
+    shifts = xp.round(leftover * passed).astype(np.int32).view(np.uint32)
+    ends = xp.where(ends == ends[..., -1:], np.uint32(span), ends + shifts)
     return (ends - np.uint32(1)).view(np.int32)
 
 
@@ -61,7 +82,7 @@ def search(
 
     carry = size, row_starts
     if most_states is None:
-        carry = lax.while_loop(lambda carry: carry[0] > 1, halve, carry)
+        carry = loops.while_loop(lambda carry: carry[0] > 1, halve, carry)
     else:
         for _ in range((most_states - 1).bit_length()):
             carry = halve(carry)
@@ -75,3 +96,8 @@ def draw_state(key: Key, probs: Array, row: Array = ()) -> Array:
     )
     cuts = jnp.asarray(thresholds(jax.lax.stop_gradient(probs)))
     return (uniform > cuts[row][:-1]).sum(dtype=jnp.int32)
+
+
+def log_chance(probs: Array, *index: Array) -> Array:
+    """The log of one entry, as `draw_state` would draw it."""
+    return jnp.asarray(safe_log(as_distributions(known_on_host(probs))))[index]

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxbn.core.arrays import Array
+from jaxbn.core.arrays import Array, is_key
 from jaxbn.core.errors import JaxbnError, quoted
 from jaxbn.core.pytrees import split_arrays
 
@@ -98,7 +98,7 @@ def copied_to(mesh: Mesh, tree: Any) -> Any:
     everywhere = NamedSharding(_typed_like(mesh), _WHOLE)
 
     def copied(leaf: Array) -> Array:
-        if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        if is_key(leaf):
             words = copied(jax.random.key_data(leaf))
             return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))
         array = np.asarray(leaf)

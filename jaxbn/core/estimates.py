@@ -5,11 +5,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxbn.core.arrays import Array, over_cases
+from jaxbn.core.precision import spacing
 from jaxbn.core.weights import UNSEEN_DRAWS, Estimate, proportion, ratio, summarise
 
 _SHORTEST_RUN = 256
+_MADE_UP_DRAWS = 1024
 
 
 class Weighting(NamedTuple):
@@ -19,20 +22,44 @@ class Weighting(NamedTuple):
     largest: Array  # the most that any one draw counts for
 
 
+class Unseen(NamedTuple):
+    """A function's values at made-up draws, which have other states, or lie far out."""
+
+    at_other_states: Array
+    in_the_tails: Array
+
+
+@functools.partial(jax.jit, static_argnames="sizes")
+def made_up_draws(states: Array, sizes: tuple[int, ...]) -> tuple[Array, Array]:
+    """Changed copies of `states[..., variables, draws]`. A size of zero marks a real variable."""
+    count, size = _MADE_UP_DRAWS, np.array(sizes)[:, None]
+    states = jax.lax.stop_gradient(states[..., np.arange(count) % states.shape[-1]])
+    chance, place = jax.random.uniform(jax.random.key(0), (2, len(sizes), count))
+    is_changed = chance < np.geomspace(0.5 / len(sizes), 1, count)
+    others = jnp.where(is_changed & (size > 0), (place * size).astype(states.dtype), states)
+    spread = jnp.ptp(states, axis=-1, keepdims=True)
+    steps = jnp.where(spread > 0, spread, 1 + abs(states)) * jnp.sinh(10 * place - 5)
+    return others, jnp.where(is_changed & (size == 0), states + steps, states).astype(states.dtype)
+
+
 @jax.jit
 def weighting(log_weights: Array, inherited: Array | None) -> Weighting:
     """A draw's part in the variance is its squared weight w^2.
 
     A resampled draw also carries the error of its source. That source's variance sum v^2 (f - m)^2
-    is a mean of v (f - m)^2 over the copies, so a copy's part is w (w + v). `inherited` holds v.
+    is a mean of v (f - m)^2 over the copies, so a copy's part is w (w + v). `inherited` holds v, as
+    a share of all the source's weight. A condition that keeps fewer copies raises that share.
     """
     summary, relative = summarise(log_weights)
     weights = ratio(relative, summary.total[..., None])
     if inherited is None:
         return Weighting(weights, weights**2, summary.ess, weights.max(axis=-1))
+    inherited = inherited * ratio(1.0 * summary.count, summary.total, otherwise=0.0)[..., None]
     squares = weights * (weights + inherited)
     ess = jnp.where(summary.total > 0, 1 / squares.sum(axis=-1), summary.ess)
-    return Weighting(weights, squares, ess, (weights + inherited).max(axis=-1))
+    return Weighting(
+        weights, squares, ess, jnp.where(weights > 0, weights + inherited, weights).max(axis=-1)
+    )
 
 
 @functools.partial(jax.jit, static_argnames="size")
@@ -52,28 +79,51 @@ def shares_of(cells: Array, source: Weighting, size: int) -> Estimate:
 
 
 @jax.jit
-def mean_of(values: Array, source: Weighting, log_scale: Estimate | None = None) -> Estimate:
+def mean_of(
+    values: Array,
+    source: Weighting,
+    unseen: Unseen | None = None,
+    log_scale: Estimate | None = None,
+) -> Estimate:
     """The weighted mean of `values`, times exp(`log_scale`), the mean weight, if that is given."""
 
-    def one_case(values: Array, source: Weighting, log_scale: Estimate | None) -> Estimate:
+    def one_case(
+        values: Array, source: Weighting, unseen: Unseen | None, log_scale: Estimate | None
+    ) -> Estimate:
         weights, squares = (part.reshape(-1, *[1] * (values.ndim - 1)) for part in source[:2])
         # A draw with no weight lies outside the support, where the function may be undefined.
-        values = jnp.where(weights == 0, 0, values.astype(weights.dtype))
-        mean = (weights * values).sum(axis=0)
+        is_event, values = (
+            values.dtype == bool,
+            jnp.where(weights == 0, 0, values.astype(weights.dtype)),
+        )
+        pivot = jax.lax.stop_gradient(values[jnp.argmax(source.weights)])
+        pivot = jnp.where(jnp.isfinite(pivot), pivot, 0)
+        mean = pivot + (weights * (values - pivot)).sum(axis=0)
         errors = jnp.where(weights == 0, 0, values - mean)
-        variance = (squares * errors**2).sum(axis=0)
-        variance += (UNSEEN_DRAWS * jnp.abs(errors).max(axis=0) * source.largest) ** 2
+        reach, is_unknown = jnp.maximum(abs(errors).max(axis=0), is_event), jnp.bool_(False)
+        if unseen is not None:
+            states, tails = (
+                jnp.where(jnp.isfinite(its), abs(its - mean), 0).max(axis=0) for its in unseen
+            )
+            reach = jnp.maximum(reach, states)
+            is_unknown = (reach == 0) & (tails > 0)
+        # In units of the reach, since squares may be out of range.
+        unit = jax.lax.stop_gradient(jnp.where(reach > 0, reach, 1))
+        variance = (squares * (errors / unit) ** 2).sum(axis=0)
+        variance += (UNSEEN_DRAWS * reach / unit * source.largest) ** 2
+        stderr = jnp.hypot(unit * jnp.sqrt(variance), jnp.where(reach > 0, spacing(mean) / 2, 0))
+        stderr = jnp.where(is_unknown, np.inf, stderr)
         if log_scale is None:
-            return Estimate(mean, jnp.sqrt(variance))
+            return Estimate(mean, stderr)
         covariance = (squares * errors).sum(axis=0)
-        variance += 2 * mean * covariance + (mean * log_scale.stderr) ** 2
+        variance = stderr**2 + 2 * mean * covariance + (mean * log_scale.stderr) ** 2
         scale = jnp.exp(log_scale.value)
         # With no weight at all, mean(w f) is zero: dropping such runs would bias it.
         return Estimate(
             jnp.where(source.ess == 0, 0, scale * mean), scale * jnp.sqrt(jnp.maximum(variance, 0))
         )
 
-    return over_cases(one_case, source.ess.ndim)(values, source, log_scale)
+    return over_cases(one_case, source.ess.ndim)(values, source, unseen, log_scale)
 
 
 @jax.jit

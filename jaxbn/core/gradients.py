@@ -1,20 +1,18 @@
 """Pieces for gradients through random draws."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
 
-from jaxbn.core.arrays import Array
+from jaxbn.core.arrays import Array, is_traced
 from jaxbn.core.errors import JaxbnError
-
-_JUMPS = frozenset(
-    {"lt", "le", "gt", "ge", "argmax", "argmin", "floor", "ceil", "round", "sign", "top_k"}
-)
-_RANDOM, _TUNABLE = 1, 2
+from jaxbn.core.fingerprints import traced_afresh
+from jaxbn.core.loops import varying_like
+from jaxbn.core.modes import in_standard_modes
+from jaxbn.core.pytrees import is_float
 
 
 @jax.custom_jvp
@@ -28,6 +26,7 @@ def gradient_only(values: Array) -> Array:
 
 
 @gradient_only.defjvp
+@in_standard_modes
 def _gradient_only_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return gradient_only(primals[0]), jnp.where(jnp.isfinite(primals[0]), tangents[0], 0)
 
@@ -43,54 +42,32 @@ def refusing_gradients(values: Any, reason: str) -> Any:
     return guarded(values)
 
 
-def find_jumps(function: Callable[..., Any], *random_arguments: Any) -> tuple[bool, list[Array]]:
-    """Whether the result may jump as traced values that it closes over change, and those values.
-
-    Autodiff through a draw is right only if it does not. This looks for a comparison or a rounding
-    of something both random and tunable, so it may also find one that does no harm.
-    """
-    closed = jax.make_jaxpr(lambda *arguments: function(*arguments))(*random_arguments)
-    is_tunable = [
-        isinstance(value, jax.core.Tracer) and _is_float(value) for value in closed.consts
-    ]
-    marks = [_TUNABLE * flag for flag in is_tunable]
-    marks += [_RANDOM | _TUNABLE * _is_float(variable.aval) for variable in closed.jaxpr.invars]
-    jumps = _walk(closed.jaxpr, [*closed.jaxpr.constvars, *closed.jaxpr.invars], marks)[0]
-    return jumps, [value for value, flag in zip(closed.consts, is_tunable, strict=True) if flag]
+def refusing_gradients_in(causes: Any, values: Any, reason: str) -> Any:
+    """`values` unchanged, with their own gradient. It is an error to differentiate the `causes`."""
+    if not is_traced(causes):
+        return values
+    # Tied to the values, since JAX may drop what nothing uses before it differentiates.
+    keep = refusing_gradients((jnp.bool_(True), causes), reason)[0]
+    return jax.tree.map(lambda leaf: jnp.where(keep, leaf, jnp.zeros_like(leaf)), values)
 
 
-def _is_float(value: Any) -> bool:
-    return jax.dtypes.issubdtype(value.dtype, np.floating)
+def without_gradients(work: Callable[[], Any], reason: str) -> Any:
+    """`work()`, which it is an error to differentiate in anything that it closes over."""
+    traced, results = traced_afresh(work)
+    values = results.unflatten(jax.core.eval_jaxpr(traced.jaxpr, traced.consts))
+    return refusing_gradients_in(list(filter(is_float, traced.consts)), values, reason)
 
 
-def _walk(jaxpr: Any, inputs: Sequence[Any], input_marks: Sequence[int]) -> tuple[bool, list[int]]:
-    marks = dict(zip(inputs, input_marks, strict=True))
+@jax.custom_jvp
+def with_no_gradient_where(is_undefined: Array, values: Array) -> Array:
+    """`values` unchanged, but with a derivative of NaN where they have none."""
+    return values
 
-    def read(variable: Any) -> int:
-        return 0 if isinstance(variable, Literal) else marks.get(variable, 0)
 
-    for equation in jaxpr.eqns:
-        name, incoming = equation.primitive.name, list(map(read, equation.invars))
-        joined = int(np.bitwise_or.reduce([0, *incoming]))
-        outgoing = [joined] * len(equation.outvars)
-        truncates = (
-            name == "convert_element_type"
-            and _is_float(equation.invars[0].aval)
-            and not _is_float(equation.outvars[0].aval)
-        )
-        if joined == _RANDOM | _TUNABLE and (name in _JUMPS or truncates):
-            return True, []
-        # A function with its own derivative rule, such as softplus, answers for itself.
-        for inner in () if name.startswith("custom_") else jaxprs_in_params(equation.params):
-            is_call = name == "jit"
-            jumps, results = _walk(
-                inner, inner.invars, incoming if is_call else [joined] * len(inner.invars)
-            )
-            if jumps:
-                return True, []
-            outgoing = results if is_call else outgoing
-        marks.update(zip(equation.outvars, outgoing, strict=True))
-    return False, list(map(read, jaxpr.outvars))
+@with_no_gradient_where.defjvp
+@in_standard_modes
+def _with_no_gradient_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return with_no_gradient_where(*primals), tangents[1] * jnp.where(primals[0], np.nan, 1)
 
 
 def held_constant(tree: Any) -> Any:
@@ -109,11 +86,12 @@ def with_gradient_of(
     The function is not even traced unless a gradient is asked for, so it must close over no tracer.
     """
 
+    @in_standard_modes
     def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
-        return attached(*primals), jax.jvp(
-            lambda at: function(at, primals[2]), primals[1:2], tangents[1:2]
-        )[1]
+        changes = jax.jvp(lambda at: function(at, primals[2]), primals[1:2], tangents[1:2])[1]
+        return attached(*primals), varying_like(changes, primals)
 
     attached = jax.custom_jvp(lambda values, tunable, fixed: values)
     attached.defjvp(rule)
-    return attached(held_constant(values), tunable, held_constant(fixed))
+    values = varying_like(held_constant(values), tunable, fixed)
+    return attached(values, tunable, held_constant(fixed))

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxbn.core import loops
 from jaxbn.core.arrays import Array, namespace, take
 from jaxbn.core.schedule import on_accelerator
 
@@ -51,7 +52,7 @@ def entry_indices(where: Addresses, table: Array, states: Array) -> Array:
 
     start = jnp.full(states.shape[1], take(where.offset, table))
     if not on_accelerator():
-        return lax.fori_loop(jnp.int32(0), take(where.arity, table), add_axis, start)
+        return loops.fori_loop(jnp.int32(0), take(where.arity, table), add_axis, start)
     stride = jnp.where(np.arange(len(stride)) < take(where.arity, table), stride, 0)
     return start + sum(
         take(states, variable[axis]).astype(jnp.int32) * stride[axis] for axis in range(len(stride))
@@ -101,4 +102,4 @@ def counts_at(where: Addresses, size: int, states: Array, values: Array) -> Arra
         return entries.add(values, mode="promise_in_bounds", wrap_negative_indices=False), None
 
     start = jnp.zeros((size, *values.shape[1:]), values.dtype)
-    return lax.scan(add_table, start, lax.iota(jnp.int32, len(where.offset)))[0]
+    return loops.scan(add_table, start, lax.iota(jnp.int32, len(where.offset)))[0]

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 Class = TypeVar("Class", bound=type)
@@ -35,7 +36,7 @@ def is_array(leaf: object) -> bool:
 
 
 def is_float(leaf: Any) -> bool:
-    return is_array(leaf) and jax.dtypes.issubdtype(jax.dtypes.result_type(leaf), np.floating)
+    return isinstance(leaf, float) or (is_array(leaf) and jnp.issubdtype(leaf.dtype, np.floating))
 
 
 def split_arrays(
@@ -49,14 +50,32 @@ def split_arrays(
     )
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class _Rebuild:
     structure: Any
     others: tuple[Any, ...]
     types: tuple[type, ...]  # so that 1 and True do not share compiled code
+
+    def _identity(self) -> tuple[Any, ...]:
+        others = tuple(one if _is_hashable(one) else id(one) for one in self.others)
+        return self.structure, others, self.types
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Rebuild) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
 
     def __call__(self, arrays: list[Any]) -> Any:
         values = iter(arrays)
         return self.structure.unflatten(
             next(values) if other is None else other for other in self.others
         )
+
+
+def _is_hashable(value: object) -> bool:
+    try:
+        hash(value)
+    except TypeError:
+        return False
+    return True

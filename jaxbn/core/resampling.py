@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxbn.core import loops
 from jaxbn.core.arrays import Array, Key, take
 from jaxbn.core.schedule import over_draws
 from jaxbn.core.weights import ratio
@@ -76,4 +77,4 @@ def _independent(key: Key, ends: _FixedPoint, count: int, span: Array) -> Array:
         return remaining - half, low + jnp.where(is_past, half, 0)
 
     start = jnp.int32(len(ends.whole)), jnp.zeros(count, jnp.int32)
-    return lax.while_loop(lambda carry: carry[0] > 1, halve, start)[1]
+    return loops.while_loop(lambda carry: carry[0] > 1, halve, start)[1]

@@ -2,6 +2,10 @@
 
 import enum
 
+import numpy as np
+
+from jaxbn.core.arrays import Array, namespace
+
 
 class Status(enum.IntEnum):
     """Compare a result's `status` array with these. Larger codes are worse.
@@ -11,6 +15,24 @@ class Status(enum.IntEnum):
     """
 
     OK = 0
-    UNRELIABLE = 1  # too few effective draws, or weights with a heavy tail
+    UNRELIABLE = 1  # too few effective draws, a heavy tail, or floats too coarse for the model
     NO_WEIGHT = 2  # the evidence is impossible, or no draw agreed with it
     INVALID_INPUT = 3  # a code out of range, a row that is no distribution, a bad proposal
+
+
+class Cause(enum.IntEnum):
+    """A status with its reason, for a message to give. Users get only `plain_status` of these."""
+
+    ROUNDING = Status.UNRELIABLE + 4  # floats are too coarse, or their range too short
+    UNVARIED = Status.UNRELIABLE + 8  # a number that can vary was the same in every draw
+    UNCOVERED = Status.INVALID_INPUT + 4  # the proposal misses part of the target
+
+
+def plain_status(status: Array) -> Array:
+    return status % len(Status)
+
+
+def with_cause(status: Array, applies: Array, cause: Cause) -> Array:
+    """`cause` where it applies, unless the status is worse."""
+    is_news = applies & (plain_status(status) <= plain_status(cause.value))
+    return namespace(status, applies).where(is_news, cause.value, status).astype(np.int32)

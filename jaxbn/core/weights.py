@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxbn.core.arrays import Array, float_dtype, namespace, safe_log
+from jaxbn.core.precision import is_coarse_log, spacing
 from jaxbn.core.schedule import over_draws
-from jaxbn.core.status import Status
+from jaxbn.core.status import Cause, Status, with_cause
 from jaxbn.core.tail import tail_index
 
 MIN_ESS = 100  # below this, the error bars are themselves too noisy to trust
@@ -54,10 +55,26 @@ class WeightSummary(NamedTuple):
         variance = xp.maximum(ratio(1.0, self.ess) - ratio(1.0, self.count), 0)
         rounding = 32 * np.finfo(float_dtype()).eps * xp.where(self.total > 0, self.shift, 0)
         variance = variance + rounding**2
-        is_unweighted = (self.shift == 0) & (self.total == self.count)
-        return xp.where(
-            is_unweighted, 0.0, xp.sqrt(variance + ratio(UNSEEN_DRAWS, self.total) ** 2)
+        return xp.sqrt(variance + ratio(UNSEEN_DRAWS, self.total) ** 2)
+
+    def log_mean_estimate(self, is_unconditioned: Array = False) -> Estimate:
+        """Weights that are all one prove nothing, unless there was no evidence to lower any."""
+        is_exact = is_unconditioned & (self.shift == 0) & (self.total == self.count)
+        return Estimate(
+            self.log_mean, namespace(self, is_exact).where(is_exact, 0.0, self.log_mean_stderr)
         )
+
+    def with_rounding(self, status: Array) -> Array:
+        """The status, unless it is OK for log weights too large for their floats."""
+        is_coarse = (status == Status.OK.value) & is_coarse_log(self.shift)
+        return with_cause(status, is_coarse, Cause.ROUNDING)
+
+    def stderr_with_rounding(self, estimate: Estimate, is_share: Array) -> Array:
+        """Log weights of one kind are all rounded alike, so more draws do not shrink this error."""
+        xp = namespace(self, estimate)
+        share = xp.where(is_share, estimate.value, 0)
+        rounding = spacing(xp.where(self.total > 0, self.shift, 0))[..., None]
+        return xp.hypot(estimate.stderr, rounding * share * (1 - share))
 
     def status(self, largest: Array, valid: Array = True, log_bound: Array = np.inf) -> Array:
         """`largest` comes from `tail.largest`, and no log weight can exceed `log_bound`."""

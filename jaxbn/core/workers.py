@@ -20,6 +20,7 @@ from jax.sharding import Mesh
 
 from jaxbn.core.arrays import to_device, to_host
 from jaxbn.core.devices import copied_to, gathered, one_each
+from jaxbn.core.modes import in_standard_modes, thread_settings, with_thread_settings
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -35,13 +36,15 @@ def outermost_jit(
     guard_reductions: bool = False,
 ) -> Callable[..., Any]:
     """`jax.jit` with our options for the CPU compiler. It cannot be called inside another `jit`."""
+    options = compiler_options(one_core, guard_reductions)
+    return jax.jit(function, static_argnames=static_argnames, compiler_options=options)
+
+
+def compiler_options(one_core: bool, guard_reductions: bool) -> dict[str, Any] | None:
     options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if one_core else {}
     if guard_reductions and jaxlib.__version__ in _FAULTY_REDUCTIONS:
         options["xla_cpu_experimental_ynn_fusion_type"] = ""
-    on_cpu = jax.default_backend() == "cpu"
-    return jax.jit(
-        function, static_argnames=static_argnames, compiler_options=options if on_cpu else None
-    )
+    return options if jax.default_backend() == "cpu" else None
 
 
 def splits_evenly(length: int) -> bool:
@@ -61,11 +64,11 @@ def in_parallel(
     work: Callable[[Task], Result], tasks: Iterable[Task]
 ) -> Generator[Result, None, None]:
     """`map(work, tasks)` on all cores, in order. Closing the generator drops the rest."""
-    # JAX's settings can be local to a thread.
-    x64, device = jax.enable_x64.value, jax.default_device.value
+    settings = thread_settings()
 
+    @in_standard_modes
     def work_like_the_caller(task: Task) -> Result:
-        with jax.enable_x64(x64), jax.default_device(device):
+        with with_thread_settings(settings):
             return jax.block_until_ready(work(task))
 
     workers, waiting = num_workers(), iter(tasks)

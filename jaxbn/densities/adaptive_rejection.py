@@ -9,17 +9,19 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from jaxbn.core.arrays import Array, Key, is_traced, take
+from jaxbn.core import loops
+from jaxbn.core.arrays import Array, Key, is_traced, known_on_host, take
 from jaxbn.core.categorical import search, thresholds
 from jaxbn.core.compiling import jit_arrays
 from jaxbn.core.errors import JaxbnError, whole_number
 from jaxbn.core.gradients import refusing_gradients
+from jaxbn.core.modes import in_standard_modes
 from jaxbn.core.particle_keys import for_each_particle
+from jaxbn.core.precision import FLOATS_PER_DRAWN_NOISE, is_coarse_log, spacing
 from jaxbn.core.random_bits import checked_key, seed_words, uniform_integers
 from jaxbn.core.schedule import on_accelerator
-from jaxbn.densities.envelopes import LogDensity, exact_samples, rounding
+from jaxbn.densities.envelopes import LogDensity, exact_samples, log_uniforms, rounding
 from jaxbn.sampling.kernel import MAX_SAMPLES
 from jaxbn.sampling.rejection import (
     Accepted,
@@ -36,6 +38,7 @@ _MOST_TANGENTS, _ADDED_AT_ONCE = 64, 4
 _FIRST_TANGENTS = np.array([0.05, 0.25, 0.5, 0.75, 0.97])  # shares of the way out from the mode
 _DROP = 3.0  # nats below the mode, which is as far as the first tangents go
 _BLOCK = 8192
+_FAR_STEPS = np.geomspace(0.01, 1e5, 512)  # in widths of the density
 
 
 class _Envelope(NamedTuple):
@@ -46,6 +49,7 @@ class _Envelope(NamedTuple):
     log_masses: Array
 
 
+@in_standard_modes
 def adaptive_rejection_sample(
     key: Key,
     log_density: LogDensity,
@@ -66,13 +70,14 @@ def adaptive_rejection_sample(
     1.0
     """
     count = whole_number("num_samples", num_samples, most=MAX_SAMPLES)
+    lower, upper = known_on_host((lower, upper))
     if not is_traced(lower, upper) and not lower < upper:
         raise JaxbnError(f"lower must be below upper, but they are {lower} and {upper}.")
     if is_traced(lower, upper):
         lower, upper = refusing_gradients(
             (lower, upper), "The draws have no gradient in their bounds."
         )
-    result, log_envelope = _sample(
+    result, log_envelope, is_coarse = _sample(
         checked_key(key),
         log_density,
         lower * 1.0,
@@ -81,7 +86,7 @@ def adaptive_rejection_sample(
         rejection_limits(count, max_tries),
     )
     fault = "The density is not log-concave, or not finite and integrable between lower and upper."
-    return exact_samples(result, log_density, log_envelope, (), fault)
+    return exact_samples(result, log_density, log_envelope, is_coarse, (), fault)
 
 
 def _first_points(log_density: LogDensity, lower: Array, upper: Array) -> Array:
@@ -93,7 +98,7 @@ def _first_points(log_density: LogDensity, lower: Array, upper: Array) -> Array:
                 is_low(ends.mean()), ends.at[0].set(ends.mean()), ends.at[1].set(ends.mean())
             )
 
-        return lax.fori_loop(0, 60, halve, jnp.stack([low, high])).mean()
+        return loops.fori_loop(0, 60, halve, jnp.stack([low, high])).mean()
 
     # Searching in asinh(x) reaches any magnitude in a few steps.
     ends = jnp.arcsinh(jnp.stack([lower, upper])).clip(-40, 40)
@@ -149,8 +154,26 @@ def _envelope(
     ).all()
 
 
+def _stays_below_tangents(
+    log_density: LogDensity, points: Array, lower: Array, upper: Array
+) -> Array:
+    """Far from the mode, where no try would ever find another one."""
+
+    def on_one_side(point: Array, direction: Array) -> Array:
+        height, slope = jax.value_and_grad(log_density)(point)
+        steps = direction * jnp.ptp(points) * _FAR_STEPS
+        is_inside = (point + steps > lower) & (point + steps < upper)
+        found = jax.vmap(log_density)(jnp.where(is_inside, point + steps, point))
+        ceiling = height + slope * steps
+        is_above = found > ceiling + 1 + 1e-3 * (abs(height) + abs(slope * steps))
+        return ~(is_inside & is_above & (found < np.inf)).any()
+
+    ends = jnp.stack([points.min(), points.max()])
+    return jax.vmap(on_one_side)(ends, jnp.array([-1.0, 1.0])).all()
+
+
 def _tries(key: Key, envelope: _Envelope, count: int) -> tuple[Array, Array, Array]:
-    """Draws from the envelope, its log height at each, and a uniform to accept each by."""
+    """Draws from the envelope, its log height at each, and a log uniform to accept each by."""
     piece_key, key = jax.random.split(key)
     cuts, uniforms = (
         thresholds(jax.nn.softmax(envelope.log_masses)),
@@ -163,9 +186,8 @@ def _tries(key: Key, envelope: _Envelope, count: int) -> tuple[Array, Array, Arr
         uniforms,
         len(cuts) if on_accelerator() else None,
     )
-    place, chance = (
-        for_each_particle(jax.random.uniform, its, count) for its in jax.random.split(key)
-    )
+    place_key, accept_key = jax.random.split(key)
+    place = for_each_particle(jax.random.uniform, place_key, count)
     point, height, slope, left, right = (
         take(part, piece) for part in (*envelope[:3], envelope.edges[:-1], envelope.edges[1:])
     )
@@ -180,7 +202,7 @@ def _tries(key: Key, envelope: _Envelope, count: int) -> tuple[Array, Array, Arr
         -jnp.log1p(place * jnp.expm1(-steepness * (right - left))) / steepness,
     )
     draws = jnp.where(slope > 0, right - distance, left + distance).clip(left, right)
-    return draws, height + slope * (draws - point), chance
+    return draws, height + slope * (draws - point), log_uniforms(accept_key, count)
 
 
 class _Progress(NamedTuple):
@@ -190,20 +212,20 @@ class _Progress(NamedTuple):
     log_total: Array  # over accepted draws, of the integral of the envelope that each came from
 
 
-@jit_arrays
+@jit_arrays(lambda key, log_density, *_: log_density(jnp.zeros(())))
 def _sample(
     key: Key, log_density: LogDensity, lower: Array, upper: Array, count: int, limits: Limits
-) -> tuple[Accepted, Array]:
+) -> tuple[Accepted, Array, Array]:
     lower, upper = jnp.asarray(lower, float), jnp.asarray(upper, float)
     block = min(_BLOCK, 2 * count + 62)
 
     def add_block(so_far: _Progress) -> _Progress:
         before, points, used, log_total = so_far
         envelope, is_sound = _envelope(log_density, points, lower, upper)
-        draws, ceiling, chance = _tries(jax.random.fold_in(key, before.tries), envelope, block)
+        draws, ceiling, log_chance = _tries(jax.random.fold_in(key, before.tries), envelope, block)
         gaps = jax.vmap(log_density)(draws) - ceiling
         is_sound &= (gaps <= rounding(ceiling) + rounding(jnp.abs(envelope.heights).max())).all()
-        after = with_accepted(before, Tried(draws[None], jnp.log(chance) < gaps, is_sound), limits)
+        after = with_accepted(before, Tried(draws[None], log_chance < gaps, is_sound), limits)
         gained = jnp.log((after.filled - before.filled) * 1.0)
         log_total = jnp.logaddexp(log_total, gained + jax.nn.logsumexp(envelope.log_masses))
         finite_gaps = jnp.where(jnp.isfinite(gaps), gaps, 0)
@@ -216,14 +238,19 @@ def _sample(
         )
 
     first = _first_points(log_density, lower, upper)
+    heights = jax.vmap(log_density)(first)
+    is_coarse = is_coarse_log(heights).any() | (
+        FLOATS_PER_DRAWN_NOISE * spacing(first).max() > jnp.ptp(first) / 4
+    )
+    is_sound = _stays_below_tangents(log_density, first, lower, upper) | is_coarse
     start = _Progress(
-        none_accepted(1, count + block, first.dtype),
+        none_accepted(1, count + block, first.dtype)._replace(is_sound=is_sound),
         jnp.pad(first, (0, _MOST_TANGENTS - len(first)), mode="edge"),
         jnp.int32(len(first)),
         jnp.asarray(-np.inf, float),
     )
-    accepted, _, _, log_total = lax.while_loop(
+    accepted, _, _, log_total = loops.while_loop(
         lambda so_far: is_unfinished(so_far.accepted, count, limits), add_block, start
     )
     log_envelope = log_total - jnp.log(accepted.filled * 1.0)
-    return accepted._replace(states=accepted.states[:, :count]), log_envelope
+    return accepted._replace(states=accepted.states[:, :count]), log_envelope, is_coarse

@@ -11,21 +11,27 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
-from jaxbn.core.arrays import Array, Key, float_dtype, is_eager, is_traced
+from jaxbn.core.arrays import Array, Key, is_eager, is_traced
 from jaxbn.core.compiling import jit_arrays
 from jaxbn.core.devices import checked_mesh, split_draws
 from jaxbn.core.distributions import draw_from_distribution
 from jaxbn.core.errors import JaxbnError, whole_number
 from jaxbn.core.gradients import gradient_only, held_constant
+from jaxbn.core.modes import in_standard_modes
 from jaxbn.core.particle_keys import for_each_particle
+from jaxbn.core.precision import FLOATS_PER_DRAWN_NOISE, is_coarse_density, is_coarse_log, spacing
 from jaxbn.core.random_bits import checked_key
-from jaxbn.core.status import Status
+from jaxbn.core.status import Cause, Status
 from jaxbn.model.domain import CONTINUOUS, Domain
-from jaxbn.sampling.assessing import accepted_samples, report_accepted, weighted_samples
+from jaxbn.sampling.assessing import (
+    accepted_samples,
+    report_accepted,
+    weighted_samples,
+    with_found_cause,
+)
 from jaxbn.sampling.kernel import MAX_SAMPLES
 from jaxbn.sampling.rejection import (
     Accepted,
@@ -34,13 +40,14 @@ from jaxbn.sampling.rejection import (
     first_accepted,
     rejection_limits,
 )
-from jaxbn.sampling.reporting import report
+from jaxbn.sampling.reporting import report, without_cause
 from jaxbn.sampling.samples import Samples
 
 LogDensity = Callable[[Array], Array]
 
 _DOMAIN = Domain({"x": CONTINUOUS})
 _NUMBERS_AT_ONCE = 2**15
+_DRAWS_PROBED = 16
 
 
 def density_draws(
@@ -68,6 +75,7 @@ def density_draws(
     return draws, logs.astype(float), jax.vmap(lambda x: jnp.sum(proposal.log_prob(x)))(draws)
 
 
+@in_standard_modes
 def importance_sample_density(
     key: Key, log_density: LogDensity, proposal: Any, *, num_samples: int, mesh: Mesh | None = None
 ) -> Samples:
@@ -77,14 +85,31 @@ def importance_sample_density(
     """
     count = whole_number("num_samples", num_samples, most=MAX_SAMPLES)
     key, mesh = checked_key(key), checked_mesh(mesh)
-    draws, log_weights = _importance(key, log_density, held_constant(proposal), count, mesh)
+    draws, log_weights, is_coarse = _importance(
+        key, log_density, held_constant(proposal), count, mesh
+    )
     samples, ess = weighted_samples(draws.reshape(-1, count), log_weights, _DOMAIN, mesh)
+    samples = with_found_cause(samples, is_coarse, Cause.ROUNDING)
     if is_eager(log_weights):
         report(samples.status, ess, count)
-    return dataclasses.replace(samples, _shape=draws.shape[:-1])
+    return dataclasses.replace(without_cause(samples), _shape=draws.shape[:-1])
 
 
-@jit_arrays
+def _rehearse(key: Key, log_density: LogDensity, proposal: Any, *_: Any) -> Any:
+    draw = draw_from_distribution(proposal, key)
+    return draw, log_density(draw), proposal.log_prob(draw)
+
+
+def _is_coarse(key: Key, log_density: LogDensity, proposal: Any) -> Array:
+    def at(draw: Array) -> Array:
+        return is_coarse_density(log_density, draw, FLOATS_PER_DRAWN_NOISE) | is_coarse_density(
+            lambda x: jnp.sum(proposal.log_prob(x)), draw, FLOATS_PER_DRAWN_NOISE
+        )
+
+    return jax.vmap(at)(density_draws(key, log_density, proposal, _DRAWS_PROBED)[0]).any()
+
+
+@jit_arrays(_rehearse)
 def _importance(
     key: Key, log_density: LogDensity, proposal: Any, count: int, mesh: Mesh | None
 ) -> tuple[Any, ...]:
@@ -94,9 +119,11 @@ def _importance(
         draws, logs, log_proposals = density_draws(key, log_density, proposal, count, first)
         return jnp.moveaxis(draws, 0, -1), logs - lax.stop_gradient(log_proposals)
 
-    return split_draws(mesh, own_run, count, key, log_density, proposal)
+    draws = split_draws(mesh, own_run, count, key, log_density, proposal)
+    return *draws, _is_coarse(key, log_density, proposal)
 
 
+@in_standard_modes
 def rejection_sample_density(
     key: Key,
     log_density: LogDensity,
@@ -117,7 +144,7 @@ def rejection_sample_density(
     shape = jax.eval_shape(
         lambda key: density_draws(key, log_density, proposal, 1)[0], checked_key(key)
     ).shape[1:]
-    result = _reject(
+    result, is_coarse = _reject(
         checked_key(key),
         log_density,
         proposal,
@@ -131,10 +158,12 @@ def rejection_sample_density(
         "The envelope is broken: a try had p above exp(log_bound) q, or was NaN. Raise "
         "log_bound, or widen the proposal."
     )
-    return exact_samples(result, log_density, jnp.asarray(log_bound, float), shape, fault)
+    return exact_samples(
+        result, log_density, jnp.asarray(log_bound, float), is_coarse, shape, fault
+    )
 
 
-@jit_arrays
+@jit_arrays(_rehearse)
 def _reject(
     key: Key,
     log_density: LogDensity,
@@ -144,7 +173,7 @@ def _reject(
     size: int,
     limits: Limits,
     mesh: Mesh | None,
-) -> Accepted:
+) -> tuple[Accepted, Array]:
     block = max(_NUMBERS_AT_ONCE // size, 64)
 
     def try_block(
@@ -153,22 +182,31 @@ def _reject(
         draw_key, accept_key = jax.random.split(jax.random.fold_in(key, first))
         draws, logs, log_proposals = density_draws(draw_key, log_density, proposal, block)
         envelope = log_bound + log_proposals
-        uniforms = for_each_particle(jax.random.uniform, accept_key, block)
         holds = (logs <= envelope + rounding(envelope)).all()
-        return Tried(draws.reshape(block, -1).T, jnp.log(uniforms) < logs - envelope, holds)
+        return Tried(
+            draws.reshape(block, -1).T, log_uniforms(accept_key, block) < logs - envelope, holds
+        )
 
-    return first_accepted(try_block, count, limits, mesh, key, log_density, proposal, log_bound)
+    found = first_accepted(try_block, count, limits, mesh, key, log_density, proposal, log_bound)
+    return found, _is_coarse(key, log_density, proposal) | is_coarse_log(log_bound)
 
 
 def rounding(logs: Array) -> Array:
     """How far apart rounding alone can put two ways of computing these log densities."""
-    return 64 * np.finfo(float_dtype()).eps * (1 + jnp.abs(logs))
+    return jnp.minimum(64 * spacing(1 + abs(logs)), 1e-3 + 4 * spacing(logs))
+
+
+def log_uniforms(key: Key, count: int) -> Array:
+    """From 32 bits, and never -inf. JAX's uniforms would accept anything at all once in 2^23."""
+    bits = for_each_particle(lambda key: jax.random.bits(key, (), jnp.uint32), key, count)
+    return jnp.log((bits.astype(float) + 0.5) * 2.0**-32)
 
 
 def exact_samples(
     accepted: Accepted,
     log_density: LogDensity,
     log_envelope: Array,
+    is_coarse: Array,
     shape: tuple[int, ...],
     fault: str,
 ) -> Samples:
@@ -178,8 +216,11 @@ def exact_samples(
     if is_traced(log_density(accepted.states[:, 0].reshape(shape))):
         scores = gradient_only(jax.vmap(log_density)(accepted.states.T.reshape(-1, *shape)))
     samples = accepted_samples(accepted, log_envelope, scores, _DOMAIN)
+    samples = with_found_cause(samples, is_coarse, Cause.ROUNDING)
     if is_eager(accepted):
         if samples.status == Status.INVALID_INPUT:
-            raise JaxbnError(fault)
+            raise JaxbnError(
+                f"{fault} If large terms cancel in it, rounding may be why: try 64-bit mode."
+            )
         report_accepted(samples, accepted)
-    return dataclasses.replace(samples, _shape=shape)
+    return dataclasses.replace(without_cause(samples), _shape=shape)

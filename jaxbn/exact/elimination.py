@@ -14,8 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbn.core.arrays import Array, aligned, float_dtype, is_traced, namespace, safe_log
+from jaxbn.core.arrays import Array, aligned, float_dtype, is_traced, namespace, safe_log, to_host
 from jaxbn.core.lookup import Scope
+from jaxbn.core.summation import pairwise_sum
 from jaxbn.core.weights import ratio, relative_weights
 from jaxbn.exact.plan import Cluster, Plan
 from jaxbn.exact.problem import Factor
@@ -74,7 +75,7 @@ def inputs_of(
 def _inward(
     plan: Plan, factors: Sequence[Factor], keep_tables: bool, *, in_logs: bool
 ) -> tuple[Array, list[tuple[Array, Array]]]:
-    log_evidence = sum((safe_log(factors[number].values) for number in plan.constants), np.zeros(1))
+    log_scales = [np.zeros(1), *(safe_log(factors[number].values) for number in plan.constants)]
     if in_logs:
         factors = [Factor(scope, safe_log(values)) for scope, values in factors]
     messages: dict[int, Array] = {}
@@ -82,10 +83,11 @@ def _inward(
     for number, cluster in enumerate(plan.clusters):
         inputs = inputs_of(cluster, plan, factors, messages)
         summed = (_sum_logs if in_logs else _sum_products)(inputs, cluster)
-        messages[number], log_evidence = summed.message, log_evidence + summed.log_scale
+        messages[number] = summed.message
+        log_scales.append(summed.log_scale)
         if keep_tables:
             kept.append((summed.table, summed.sums))
-    return log_evidence, kept
+    return pairwise_sum(log_scales if is_traced(log_scales) else map(to_host, log_scales)), kept
 
 
 def _sum_products(inputs: Sequence[Array], cluster: Cluster) -> _Summed:

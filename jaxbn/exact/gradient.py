@@ -16,8 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxbn.core.arrays import Array, aligned, folded
+from jaxbn.core.arrays import Array, aligned, folded, is_traced, safe_log
 from jaxbn.core.lookup import Scope
+from jaxbn.core.modes import in_standard_modes
+from jaxbn.core.summation import pairwise_sum
 from jaxbn.exact.elimination import CASES, Answer, eliminate, inputs_of
 from jaxbn.exact.plan import Plan
 from jaxbn.exact.problem import Factor
@@ -38,6 +40,7 @@ def _eliminate(
 
 
 @_eliminate.defjvp
+@in_standard_modes
 def _eliminate_jvp(
     plan: Plan, scopes: tuple[Scope, ...], targets: tuple[Scope, ...], primals: Any, tangents: Any
 ) -> Any:
@@ -50,8 +53,14 @@ _compiled = jax.jit(_eliminate, static_argnums=(0, 1, 2))
 def eliminate_differentiably(
     plan: Plan, factors: Sequence[Factor], targets: Sequence[Scope]
 ) -> Answer:
-    values = [jnp.asarray(factor.values, float) for factor in factors]
-    return _compiled(plan, tuple(factor.scope for factor in factors), tuple(targets), values)
+    # Known factors are scaled first, since they may lie outside the range of JAX's floats.
+    peaks = [1.0 if is_traced(values) else float(values.max()) or 1.0 for _, values in factors]
+    values = [
+        jnp.asarray(f.values if peak == 1 else f.values / peak, float)
+        for f, peak in zip(factors, peaks, strict=True)
+    ]
+    answer = _compiled(plan, tuple(factor.scope for factor in factors), tuple(targets), values)
+    return answer._replace(log_evidence=answer.log_evidence + safe_log(np.array(peaks)).sum())
 
 
 def _by_autodiff(
@@ -96,9 +105,7 @@ def _log_evidence(plan: Plan, factors: list[Factor], probes: list[Factor]) -> Ar
         ]
         waiting = [probe for probe in waiting if summed.isdisjoint(probe.scope)]
         mantissa = functools.reduce(operator.mul, inputs)
-        exponent = functools.reduce(
-            operator.add, inputs_of(cluster, plan, exponents, exponent_messages)
-        )
+        exponent = pairwise_sum(inputs_of(cluster, plan, exponents, exponent_messages))
         peak = folded(jnp.maximum, jnp.where(mantissa > 0, exponent, -np.inf), axes)
         peak = jnp.where(peak == -np.inf, folded(jnp.maximum, exponent, axes), peak)
         total = folded(
@@ -109,4 +116,6 @@ def _log_evidence(plan: Plan, factors: list[Factor], probes: list[Factor]) -> Ar
         mantissa_messages[number], exponent_messages[number] = message
         if not cluster.separator:
             roots.append(message)
-    return sum(jnp.where(m > 0, jnp.log(jnp.where(m > 0, m, 1)) + e, -np.inf) for m, e in roots)
+    return pairwise_sum(
+        jnp.where(m > 0, jnp.log(jnp.where(m > 0, m, 1)) + e, -np.inf) for m, e in roots
+    )

@@ -1,9 +1,4 @@
-"""Gaussian beliefs in square-root form: the Kalman step, and the step back that smoothing takes.
-
-A covariance is held as a root S with P = S S'. It then stays symmetric and positive semi-definite
-whatever the rounding, and float32 spans twice the orders of magnitude. The small factorisations
-are written out, since a LAPACK call for each particle would cost far more than its arithmetic.
-"""
+"""Gaussian beliefs in square-root form, and the Kalman step. Any covariance may be singular."""
 
 from typing import NamedTuple
 
@@ -12,145 +7,168 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxbn.core.arrays import Array, Key, folded
+from jaxbn.core.arrays import Array, Key
+from jaxbn.core.gradients import gradient_only
+from jaxbn.exact.roots import (
+    Conditional,
+    conditional,
+    cov_root,
+    invertible,
+    norms,
+    sandwich,
+    solved,
+    squared,
+    times,
+    total,
+    triangular,
+)
 
-_MOST_UNROLLED = 8
+_LOG_TWO_PI = float(np.log(2 * np.pi))
+_DATA_ROUNDING = 4e-6  # by which an entry may differ from the value that others fix for it
 
 
-class Gaussian(NamedTuple):
+class Normal(NamedTuple):
+    """A distribution to draw from or to weigh by."""
+
     mean: Array
     root: Array  # [size, any number of columns]
 
+    def sample(self, key: Key) -> Array:
+        noise = jax.random.normal(key, self.root.shape[1:], self.mean.dtype)
+        return self.mean + times(self.root, noise)
+
+    def log_density(self, value: Array) -> Array:
+        """Of the entries that are not NaN. It is NaN itself where the covariance is singular."""
+        is_seen = ~jnp.isnan(value)
+        root = _seen_root(self.root, is_seen)
+        whitened = solved(invertible(root), _surprise(value, self.mean))
+        has_density = ((jnp.diagonal(root) > 0) | ~is_seen).all()
+        return _log_density(invertible(root), whitened, is_seen) + jnp.where(has_density, 0, np.nan)
+
+
+class Belief(NamedTuple):
+    """A distribution to condition. See `exact.roots` for the slack."""
+
+    mean: Array
+    root: Array
+    slack: Array
+
+    @classmethod
+    def of(cls, mean: Array, cov: Array) -> "Belief":
+        return cls(mean, cov_root(lax.stop_gradient(cov)), gradient_only((cov + cov.T) / 2))
+
     @property
     def cov(self) -> Array:
-        return _total(self.root[..., :, None, :] * self.root[..., None, :, :])
+        return squared(self.root) + self.slack
+
+    def stored(self) -> "Gaussian":
+        return Gaussian(self.mean, lax.stop_gradient(self.root) + gradient_only(self.cov))
+
+
+class Gaussian(NamedTuple):
+    """A belief as a particle stores it, with no slack: `root` has the covariance's derivative."""
+
+    mean: Array
+    root: Array
+
+    @property
+    def cov(self) -> Array:
+        return self.restored().cov
+
+    def restored(self) -> Belief:
+        change = gradient_only(self.root + self.root.swapaxes(-1, -2)) / 2
+        return Belief(self.mean, lax.stop_gradient(self.root), change)
 
     def sample(self, key: Key) -> Array:
-        return self.mean + times(
-            self.root, jax.random.normal(key, self.root.shape[1:], self.mean.dtype)
-        )
+        return Normal(*self).sample(key)
 
 
 class GaussianMap(NamedTuple):
-    """y = matrix x + offset + noise_root e, for standard normal e."""
+    """y = matrix x + offset + noise. The noise's covariance comes with its root."""
 
     matrix: Array
     offset: Array
+    noise_cov: Array
     noise_root: Array
 
-    def at(self, x: Array) -> Gaussian:
-        return Gaussian(times(self.matrix, x) + self.offset, self.noise_root)
+    def at(self, x: Array) -> Normal:
+        return Normal(times(self.matrix, x) + self.offset, self.noise_root)
+
+    def size_of_terms(self, sizes: Array) -> Array:
+        """Of the sum that gives each entry of y, which sets its rounding."""
+        return lax.stop_gradient(times(abs(self.matrix), abs(sizes)) + abs(self.offset))
 
 
-def _total(values: Array, axis: int = -1) -> Array:
-    return folded(jnp.add, values, [axis])
+class Update(NamedTuple):
+    """An entry that has no variance, given those before it, is left out of the density."""
+
+    belief: Belief
+    log_density: Array  # -inf if such an entry differs from the value that they fix for it
+    has_fixed_entry: Array
+    whitened: Array  # the surprise, as the `e` of `parts`
+    parts: Conditional
 
 
-def times(matrix: Array, other: Array) -> Array:
-    """A matrix product with no `dot`, which accelerators may round to fewer bits."""
-    if other.ndim == 1:
-        return _total(matrix * other)
-    return _total(matrix[:, :, None] * other, 1)
-
-
-def cov_root(cov: Array) -> Array:
-    """A Cholesky factor that allows singular matrices. It is NaN for one that is indefinite."""
-    rounding = 16 * len(cov) * jnp.finfo(cov.dtype).eps * jnp.abs(jnp.diagonal(cov))
-
-    def column(rest: Array, index: Array) -> tuple[Array, Array]:
-        pivot = rest[index, index]
-        is_positive = pivot > rounding[index]
-        found = jnp.where(
-            is_positive, rest[:, index] * lax.rsqrt(jnp.where(is_positive, pivot, 1)), 0
-        )
-        found = jnp.where(pivot >= -rounding[index], found, np.nan)
-        return rest - found[:, None] * found, found
-
-    return lax.scan(
-        column, (cov + cov.T) / 2, jnp.arange(len(cov)), unroll=len(cov) <= _MOST_UNROLLED
-    )[1].T
-
-
-def _triangular(rows: Array) -> Array:
-    """A lower triangular L with L L' = rows rows', by modified Gram-Schmidt."""
-
-    def column(rest: Array, index: Array) -> tuple[Array, Array]:
-        square = _total(rest[index] ** 2)
-        unit = rest[index] * jnp.where(square == 0, 0, lax.rsqrt(jnp.where(square == 0, 1, square)))
-        found = jnp.where(jnp.arange(len(rows)) >= index, times(rest, unit), 0)
-        return rest - found[:, None] * unit, found
-
-    return lax.scan(column, rows, jnp.arange(len(rows)), unroll=len(rows) <= _MOST_UNROLLED)[1].T
-
-
-def _solved(lower: Array, values: Array) -> Array:
-    """Forward substitution, giving zero for a direction that has no variance."""
-
-    def entry(rest: Array, column_and_index: tuple[Array, Array]) -> tuple[Array, Array]:
-        column, index = column_and_index
-        found = jnp.where(
-            column[index] == 0, 0, rest[index] / jnp.where(column[index] == 0, 1, column[index])
-        )
-        return rest - found * column, found
-
-    return lax.scan(
-        entry, values, (lower.T, jnp.arange(len(lower))), unroll=len(lower) <= _MOST_UNROLLED
-    )[1]
-
-
-def predict(belief: Gaussian, step: GaussianMap) -> Gaussian:
+def predict(belief: Belief, step: GaussianMap) -> Belief:
     """The time update. The root grows wider, until `update` makes it square again."""
-    return Gaussian(
-        step.at(belief.mean).mean, jnp.hstack([times(step.matrix, belief.root), step.noise_root])
+    return Belief(
+        step.at(belief.mean).mean,
+        jnp.hstack([times(step.matrix, belief.root), lax.stop_gradient(step.noise_root)]),
+        sandwich(step.matrix, belief.slack) + _noise_slack(step),
     )
 
 
-def _joint_root(belief: Gaussian, sensor: GaussianMap, is_seen: Array) -> Array:
-    """The triangular root of the joint covariance of the seen entries of y, then x."""
-    seen = jnp.where(is_seen[:, None], predict(belief, sensor).root, 0)
-    return _triangular(
-        jnp.vstack([seen, jnp.pad(belief.root, [(0, 0), (0, sensor.noise_root.shape[1])])])
-    )
-
-
-def update(belief: Gaussian, sensor: GaussianMap, observation: Array) -> tuple[Gaussian, Array]:
-    """The measurement update, and the log density of the observation's entries that are not NaN."""
+def update(belief: Belief, sensor: GaussianMap, observation: Array, num_earlier: int = 0) -> Update:
+    """The measurement update, on the observation's entries that are not NaN."""
     size, is_seen = len(observation), ~jnp.isnan(observation)
-    joint = _joint_root(belief, sensor, is_seen)
-    surprise = jnp.where(
-        is_seen, jnp.where(is_seen, observation, 0) - sensor.at(belief.mean).mean, 0
+    eps, spreads = float(jnp.finfo(belief.mean.dtype).eps), norms(belief.root)
+    noise_root = jnp.where(is_seen[:, None], lax.stop_gradient(sensor.noise_root), 0)
+    stacked = jnp.vstack([is_seen[:, None] * sensor.matrix, jnp.eye(len(spreads))])
+    rows = jnp.hstack(
+        [times(stacked, belief.root), jnp.pad(noise_root, [(0, len(spreads)), (0, 0)])]
     )
-    whitened, log_density = _whitened(joint[:size, :size], surprise, is_seen)
-    return Gaussian(
-        belief.mean + times(joint[size:, :size], whitened), joint[size:, size:]
-    ), log_density
+    noise_slack = jnp.where(is_seen[:, None] & is_seen, _noise_slack(sensor), 0)
+    slack = sandwich(stacked, belief.slack) + jnp.pad(noise_slack, (0, len(spreads)))
+
+    # Only a sensor with no noise can take away all of a variance, and leave rounding in its place.
+    is_exact = is_seen & (jnp.diagonal(_seen_root(noise_root, is_seen)) == 0)
+    reach = lax.stop_gradient(times(abs(sensor.matrix), spreads) + norms(noise_root))
+    terms = sensor.size_of_terms(belief.mean)
+    floors = jnp.concatenate(
+        [
+            jnp.where(is_exact, eps**0.7 * reach + 8 * eps * terms, 0),
+            jnp.where(is_exact.any(), 16 * eps * spreads, 0),
+        ]
+    )
+    parts = conditional(rows, slack, floors, size, num_earlier)
+
+    whitened = solved(parts.given_root, _surprise(observation, sensor.at(belief.mean).mean))
+    is_fixed = is_seen & ~parts.is_free
+    differs = is_fixed & (abs(whitened) > max(_DATA_ROUNDING, 1000 * eps) * (reach + terms))
+    whitened = jnp.where(parts.is_free, whitened, 0)
+    return Update(
+        Belief(belief.mean + times(parts.gain, whitened), parts.root, parts.slack),
+        jnp.where(differs.any(), -np.inf, _log_density(parts.given_root, whitened, parts.is_free)),
+        is_fixed.any(),
+        whitened,
+        parts,
+    )
 
 
-def log_density(gaussian: Gaussian, value: Array) -> Array:
-    """Of the entries that are not NaN. It is NaN itself where the covariance is singular."""
+def _noise_slack(step: GaussianMap) -> Array:
+    return gradient_only(step.noise_cov + step.noise_cov.T) / 2
+
+
+def _seen_root(root: Array, is_seen: Array) -> Array:
+    rows = jnp.where(is_seen[:, None], root, 0)
+    return triangular(rows, float(jnp.finfo(root.dtype).eps) ** 0.7 * norms(rows))[0]
+
+
+def _surprise(value: Array, mean: Array) -> Array:
     is_seen = ~jnp.isnan(value)
-    surprise = jnp.where(is_seen, jnp.where(is_seen, value, 0) - gaussian.mean, 0)
-    return _whitened(_triangular(jnp.where(is_seen[:, None], gaussian.root, 0)), surprise, is_seen)[
-        1
-    ]
+    return jnp.where(is_seen, jnp.where(is_seen, value, 0) - mean, 0)
 
 
-def _whitened(root: Array, surprise: Array, is_seen: Array) -> tuple[Array, Array]:
-    whitened, scales = _solved(root, surprise), jnp.where(is_seen, jnp.diagonal(root), 1)
-    log_density = -0.5 * (_total(whitened**2) + is_seen.sum() * float(np.log(2 * np.pi))) - _total(
-        jnp.log(scales)
-    )
-    return whitened, jnp.where((scales > 0).all(), log_density, np.nan)
-
-
-def look_back(filtered: Gaussian, step: GaussianMap, later: Gaussian) -> Gaussian:
-    """The smoothed belief at one step, from the filtered one and the smoothed one a step later."""
-    size = len(filtered.mean)
-    joint = _joint_root(filtered, step, jnp.ones(size, bool))
-
-    def carried_back(change: Array) -> Array:
-        return times(joint[size:, :size], _solved(joint[:size, :size], change))
-
-    spread = jax.vmap(carried_back, 1, 1)(later.root)
-    mean = filtered.mean + carried_back(later.mean - step.at(filtered.mean).mean)
-    return Gaussian(mean, _triangular(jnp.hstack([joint[size:, size:], spread])))
+def _log_density(root: Array, whitened: Array, counted: Array) -> Array:
+    scales = jnp.where(counted, jnp.diagonal(root), 1)
+    return -0.5 * (total(whitened**2) + counted.sum() * _LOG_TWO_PI) - total(jnp.log(scales))

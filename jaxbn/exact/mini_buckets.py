@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxbn.core.arrays import Array, aligned, float_dtype, is_traced, namespace, safe_log
+from jaxbn.core.summation import pairwise_sum
 from jaxbn.core.weights import relative_weights
 from jaxbn.exact.plan import Plan
 from jaxbn.exact.problem import Factor
@@ -42,7 +43,7 @@ class _Round(NamedTuple):
 def mini_bucket_messages(plan: Plan, factors: Sequence[Factor]) -> Bounded:
     """The messages of the tightest round. Traced code makes one round, to compile quickly."""
     logs = [Factor(scope, safe_log(values)) for scope, values in factors]
-    constant = sum(logs[number].values for number in plan.constants)
+    constant = pairwise_sum(logs[number].values for number in plan.constants)
     logs = [Factor(scope, values.astype(float_dtype())) for scope, values in logs]
     buckets = [
         [number for number, _ in group]
@@ -78,7 +79,7 @@ def _inward(
     """`context` holds what the last round learnt about each split part's separator."""
     xp = namespace([factor.values for factor in logs])
     messages: list[Array] = []
-    log_bound, conditionals = np.float64(0), []
+    scales, conditionals = [np.float64(0)], []
     for bucket in buckets:
         parts = []
         for number in bucket:
@@ -100,11 +101,11 @@ def _inward(
             sums = xp.maximum(reduced("add", table, [0]), 1)  # only an all-zero column sums to less
             message = weights[number] * (peak + xp.log(sums))
             scale = message.max()
-            log_bound = log_bound + scale
+            scales.append(scale if is_traced(scale) else np.float64(scale))
             messages.append(message - xp.where(scale == -np.inf, xp.zeros_like(scale), scale))
             if keep:
                 conditionals.append((table / sums, message))
-    return _Round(log_bound, messages, conditionals)
+    return _Round(pairwise_sum(scales), messages, conditionals)
 
 
 def _add(first: Array, second: Array) -> Array:

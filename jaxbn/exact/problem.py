@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxbn.core.arrays import Array, is_traced, namespace
+from jaxbn.core.categorical import as_distributions
 from jaxbn.core.lookup import Scope
 from jaxbn.model.base import Model, structure_of, tables_of
 from jaxbn.model.evidence import UNOBSERVED, Evidence, state_weights
@@ -65,6 +66,8 @@ def one_case(model: Model, evidence: Evidence, wanted: Iterable[int] = ()) -> Pr
     """The problem of one case. The more of the values are known, the smaller it gets."""
     sizes, evidenced = structure_of(model).domain.sizes, mentioned(evidence)
     factors, relevant = relevant_factors(model, [*wanted, *evidenced])
+    if structure_of(model).directed:
+        factors = [Factor(scope, as_distributions(rows)) for scope, rows in factors]
     factors += [Factor((index,), state_weights(evidence, index)) for index in evidenced]
     known = [factor for factor in factors if not is_traced(factor.values)]
     possible = _possible_states(known, {index: np.ones(sizes[index], bool) for index in relevant})

@@ -20,8 +20,9 @@ def combined(tables: Sequence[Array], operation: Callable[[Array, Array], Array]
     """The tables folded by `operation`, the two smallest first, so that few steps are full size."""
     heap = [(table.size, number, table) for number, table in enumerate(tables)]
     heapq.heapify(heap)
-    while len(heap) > 1:
-        (_, number, first), (_, _, second) = heapq.heappop(heap), heapq.heappop(heap)
+    # A result waits behind its equals, so that many like tables make a tree, which rounds less.
+    for number in range(len(tables), 2 * len(tables) - 1):
+        (_, _, first), (_, _, second) = heapq.heappop(heap), heapq.heappop(heap)
         both = operation(first, second)
         heapq.heappush(heap, (both.size, number, both))
     return heap[0][2]

@@ -8,6 +8,7 @@ import numpy as np
 from jaxbn.core.arrays import Array, is_traced, namespace, to_device
 from jaxbn.core.categorical import normalised_rows
 from jaxbn.core.errors import JaxbnError
+from jaxbn.core.precision import kept_positive
 from jaxbn.model.table import float_array
 
 Kind = Literal["real", "positive", "probs", "cov"]
@@ -18,6 +19,7 @@ class Checker:
 
     def __init__(self, model: Any) -> None:
         self._model, self.lengths = model, dict[str, int]()
+        self.given: dict[str, np.ndarray] = {}  # the known fields, in float64
 
     def field(self, name: str, axes: str, kind: Kind = "real", *, optional: bool = False) -> None:
         """Replace a field by a checked array. Trailing axes of length one may be left out."""
@@ -39,7 +41,10 @@ class Checker:
         array = array.reshape(shape)
         if not is_traced(array):
             _check_values(name, array, kind)
-        array = normalised_rows(array)[0] if kind == "probs" else array
+            self.given[name] = array
+        if kind == "probs":
+            array = normalised_rows(array)[0]
+            array = array if is_traced(array) else kept_positive(array)
         object.__setattr__(self._model, name, to_device(array))
 
 

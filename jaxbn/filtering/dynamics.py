@@ -1,5 +1,6 @@
 """What the filter step needs from a model, and that for any per-particle model."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
@@ -8,13 +9,29 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxbn.core import loops
 from jaxbn.core.arrays import Array, Key
 from jaxbn.core.errors import JaxbnError
-from jaxbn.core.gradients import find_jumps, gradient_only, refusing_gradients
+from jaxbn.core.gradients import gradient_only, refusing_gradients_in, with_no_gradient_where
+from jaxbn.core.jumps import jump_causes
 from jaxbn.core.particle_keys import for_each_particle
+from jaxbn.core.precision import is_coarse_density
 from jaxbn.core.schedule import over_draws
+from jaxbn.filtering.gaps import is_missing, observed_log_prob, observed_log_probs
+from jaxbn.filtering.rounding import FLOATS_PER_SENSOR_NOISE, Probed, blurs_state, noise_of
 
 GRADIENTS = ("auto", "pathwise", "score")
+
+_NO_DENSITIES = (
+    "This model's draws or likelihood may jump as its parameters change, which autodiff cannot "
+    "see. Give it initial_log_prob and transition_log_prob, or pass gradient='pathwise' if it is "
+    "in fact continuous."
+)
+_DENSITY_JUMPS = (
+    "This model's density may jump as a parameter changes, as at a threshold or at the edge of its "
+    "support, and no estimate here follows such a jump. Hold that parameter fixed, smooth the "
+    "jump, or pass gradient='pathwise' if the model is in fact continuous."
+)
 
 
 class Moments(NamedTuple):
@@ -38,6 +55,9 @@ class Dynamics(Protocol):
     def moments(self, particles: Any, weights: Array) -> Moments:
         """The summary under weights that sum to one."""
 
+    def is_coarse(self, particle: Any, moments: Moments, step: Probed) -> Array:
+        """Whether the floats are too coarse for the model, judged at one particle of a step."""
+
 
 def method_of(owner: Any, name: str, purpose: str, kind: str = "model") -> Callable[..., Any]:
     if not callable(getattr(owner, name, None)):
@@ -46,11 +66,6 @@ def method_of(owner: Any, name: str, purpose: str, kind: str = "model") -> Calla
             f"{type(owner).__name__} has none."
         )
     return getattr(owner, name)
-
-
-def is_missing(observation: Any) -> Array:
-    """Whether all of it is NaN."""
-    return jnp.stack([jnp.isnan(leaf).all() for leaf in jax.tree.leaves(observation)]).all()
 
 
 def weighted_mean(values: Array, weights: Array, centre: Array = None) -> Array:
@@ -62,6 +77,14 @@ def weighted_mean(values: Array, weights: Array, centre: Array = None) -> Array:
         return weights * jnp.where(weights > 0, values, 0)
 
     return over_draws("add", term, values, weights, axis=0)
+
+
+class _Source(NamedTuple):
+    """What particles are drawn from. Each function takes the old state last, if there is one."""
+
+    draw: Callable[..., Any]
+    log_prob: Callable[..., Array]
+    log_weight: Callable[..., Array]
 
 
 @dataclass(frozen=True)
@@ -84,49 +107,54 @@ class PerParticle:
                 method_of(self.model, f"{stage}_log_prob", "This filter")(new, *old, *given)
             )
 
-        def log_likelihood(new: Any) -> Array:
-            return self._log_likelihood(observation, new, inputs)
+        def log_likelihood(new: Any, *_: Any) -> Array:
+            return observed_log_prob(self._observation_log_prob(new, inputs), observation)
+
+        def weigh(new: Any) -> Array:
+            return observed_log_probs(
+                lambda state: self._observation_log_prob(state, inputs), observation, new
+            )
+
+        def drawn(source: _Source) -> tuple[Any, Array]:
+            new = for_each_particle(source.draw, key, count, *old)
+            new = _like(new, old[0]) if old else new
+            if not self._needs_scores(source, key, new, old, inputs):
+                return new, jnp.zeros(count)
+            return _scored(source, log_prior, log_likelihood, key, new, old)
 
         def bootstrap() -> tuple[Any, Array]:
-            new, score = self._drawn(
-                lambda key, *old: draw(key, *old, *given),
-                log_prior,
-                log_likelihood,
-                key,
-                count,
-                old,
+            new, score = drawn(
+                _Source(lambda key, *old: draw(key, *old, *given), log_prior, log_likelihood)
             )
-            weigh = jax.vmap(log_likelihood)
-            return new, score + lax.cond(
+            return new, score + loops.cond(
                 is_missing(observation), lambda _: jnp.zeros(count), weigh, new
             )
 
-        if self.proposal is None or (
-            particles is None and not hasattr(self.proposal, "sample_initial")
-        ):
-            return bootstrap()
-        guide, guide_log_prob = (
-            method_of(self.proposal, name, "A guided filter", "proposal")
-            for name in (f"sample_{stage}", f"{stage}_log_prob")
-        )
-
-        def log_guide(new: Any, *old: Any) -> Array:
-            return jnp.sum(guide_log_prob(new, *old, observation, inputs))
-
         def guided() -> tuple[Any, Array]:
-            new, score = self._drawn(
-                lambda key, *old: guide(key, *old, observation, inputs),
-                log_guide,
-                log_likelihood,
-                key,
-                count,
-                old,
+            guide, guide_log_prob = (
+                method_of(self.proposal, name, "A guided filter", "proposal")
+                for name in (f"sample_{stage}", f"{stage}_log_prob")
             )
-            return new, score + jax.vmap(
-                lambda new, *old: log_prior(new, *old) - log_guide(new, *old) + log_likelihood(new)
-            )(new, *old)
 
-        return lax.cond(is_missing(observation), bootstrap, guided)
+            def log_guide(new: Any, *old: Any) -> Array:
+                return jnp.sum(guide_log_prob(new, *old, observation, inputs))
+
+            def log_ratio(new: Any, *old: Any) -> Array:
+                return log_prior(new, *old) - log_guide(new, *old)
+
+            def log_weight(new: Any, *old: Any) -> Array:
+                return log_ratio(new, *old) + log_likelihood(new)
+
+            new, score = drawn(
+                _Source(
+                    lambda key, *old: guide(key, *old, observation, inputs), log_guide, log_weight
+                )
+            )
+            return new, score + jax.vmap(log_ratio)(new, *old) + weigh(new)
+
+        if self.proposal is None or (not old and not hasattr(self.proposal, "sample_initial")):
+            return bootstrap()
+        return loops.cond(is_missing(observation), bootstrap, guided)
 
     def moments(self, particles: Any, weights: Array) -> Moments:
         mean = jax.tree.map(lambda leaf: weighted_mean(leaf, weights), particles)
@@ -141,58 +169,77 @@ class PerParticle:
             regime_probs=weighted_mean(jax.vmap(self.model._regime_indicator)(particles), weights),
         )
 
-    def _log_likelihood(self, observation: Any, state: Any, inputs: Any) -> Array:
-        """A model that gives a log density for each entry has the missing ones left out for it."""
-        log_prob = method_of(self.model, "observation_log_prob", "A filter")
-        result = jax.eval_shape(lambda: log_prob(observation, state, inputs))
-        shapes = [jax.tree.map(lambda leaf: leaf.shape, tree) for tree in (result, observation)]
-        if shapes[0] == shapes[1]:
-            filled = jax.tree.map(
-                lambda leaf: jnp.where(jnp.isnan(leaf), jnp.ones_like(leaf), leaf), observation
-            )
-            terms = jax.tree.map(
-                lambda seen, term: jnp.where(jnp.isnan(seen), 0, term).sum(),
-                observation,
-                log_prob(filled, state, inputs),
-            )
-            return jnp.asarray(sum(jax.tree.leaves(terms)), float)
-        if shapes[0] not in ((), (1,)):
-            raise JaxbnError(
-                f"observation_log_prob must give one number, or one for each entry of an "
-                f"observation of shape {shapes[1]}, but gives shape {shapes[0]}."
-            )
-        return jnp.asarray(log_prob(observation, state, inputs), float).reshape(())
-
-    def _drawn(
-        self,
-        draw: Callable[..., Any],
-        log_prob: Callable[..., Array],
-        log_likelihood: Callable[..., Array],
-        key: Key,
-        count: int,
-        old: tuple[Any, ...],
-    ) -> tuple[Any, Array]:
-        """Draws, and zeros that carry whatever gradient autodiff would miss in them."""
-        new = for_each_particle(draw, key, count, *old)
-        if old:
-            new = _like(new, old[0])
-        if self.gradient == "pathwise":
-            return new, jnp.zeros(count)
-        one_new, *one_old = jax.tree.map(lambda leaf: leaf[0], (new, *old))
-        jumps, tunables = find_jumps(draw, key, *one_old)
-        if self.gradient == "auto" and not jumps and not find_jumps(log_likelihood, one_new)[0]:
-            return new, jnp.zeros(count)
+    def is_coarse(self, particle: Any, moments: Moments, step: Probed) -> Array:
+        log_prob = self._observation_log_prob(particle, step.inputs)
+        found = is_coarse_density(
+            lambda observation: observed_log_prob(log_prob, observation),
+            step.observation,
+            FLOATS_PER_SENSOR_NOISE,
+        )
         try:
-            fixed = lax.stop_gradient(new)
-            return fixed, gradient_only(jax.vmap(log_prob)(fixed, *old))
-        except JaxbnError:  # the model has no such density
-            reason = (
-                "This model's draws or likelihood may jump as its parameters change, "
-                "which autodiff "
-                "cannot see. Give it initial_log_prob and transition_log_prob, or pass "
-                "gradient='pathwise' if it is in fact smooth."
+            noise = noise_of(
+                lambda key, state: self.model.sample_transition(key, state, step.inputs), particle
             )
-            return refusing_gradients((new, tunables, old), reason)[0], jnp.zeros(count)
+        except Exception:  # a filter's start need not be given the inputs of a move
+            return found
+        blurs = jax.tree.map(
+            functools.partial(blurs_state, step=step), noise, moments.mean, moments.variance
+        )
+        return jnp.stack([found, *jax.tree.leaves(blurs)]).any()
+
+    def _observation_log_prob(self, state: Any, inputs: Any) -> Callable[[Any], Any]:
+        log_prob = method_of(self.model, "observation_log_prob", "A filter")
+        return lambda observation: log_prob(observation, state, inputs)
+
+    def _needs_scores(
+        self, source: _Source, key: Key, new: Any, old: tuple[Any, ...], inputs: Any
+    ) -> bool:
+        """Whether autodiff through these draws would miss a jump, at this step or the next."""
+        if self.gradient != "auto":
+            return self.gradient == "score"
+        one_new, one_old = _first((new, old))
+        if jump_causes(lambda key, old: source.draw(key, *old), key, one_old) or jump_causes(
+            lambda _, states: source.log_weight(*states), (), (one_new, *one_old)
+        ):
+            return True
+        if old or not hasattr(self.model, "initial_log_prob"):
+            return False
+        try:
+            causes = jump_causes(
+                lambda new, old: self.model.transition_log_prob(new, old, inputs), one_new, one_new
+            )
+        except Exception:  # as above, or there is no such density. The next step will refuse.
+            return False
+        return any(cause is leaf for cause in causes for leaf in jax.tree.leaves(one_new))
+
+
+def _scored(
+    source: _Source,
+    log_prior: Callable[..., Array],
+    log_likelihood: Callable[..., Array],
+    key: Key,
+    new: Any,
+    old: tuple[Any, ...],
+) -> tuple[Any, Array]:
+    """The draws held constant, and zeros that carry their gradient. That is right unless the
+    model's densities themselves jump in what is differentiated."""
+    fixed, (one_new, one_old) = lax.stop_gradient(new), _first((new, old))
+    try:
+        logs = jax.vmap(source.log_prob)(fixed, *old)
+    except JaxbnError:  # the model has no such density
+        causes = jump_causes(lambda key, old: source.draw(key, *old), key, one_old)
+        causes += jump_causes(lambda _, new: log_likelihood(new), (), one_new)
+        zeros = jnp.zeros(len(jax.tree.leaves(new)[0]))
+        return new, refusing_gradients_in(causes or new, zeros, _NO_DENSITIES)
+    causes = jump_causes(
+        lambda new, old: log_prior(new, *old) + log_likelihood(new), one_new, one_old
+    )
+    score = with_no_gradient_where(jnp.isnan(logs), gradient_only(logs))
+    return fixed, refusing_gradients_in(causes, score, _DENSITY_JUMPS)
+
+
+def _first(particles: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[0], particles)
 
 
 def _like(new: Any, old: Any) -> Any:

@@ -1,14 +1,19 @@
 """The public particle filters: a whole series under one scan, or one step at a time."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxbn.core.arrays import Array, Key, is_traced
+from jaxbn.core.arrays import Array, Key, is_traced, known_on_host
 from jaxbn.core.devices import checked_mesh
 from jaxbn.core.errors import JaxbnError, check_choice, quoted, whole_number
+from jaxbn.core.modes import in_standard_modes
+from jaxbn.core.precision import kept_positive
+from jaxbn.core.pytrees import is_float
 from jaxbn.core.random_bits import checked_key
 from jaxbn.core.resampling import SCHEMES
 from jaxbn.filtering.dynamics import GRADIENTS
@@ -23,6 +28,7 @@ from jaxbn.model.dynamic import DynamicNetwork
 MAX_PARTICLES = 2**28
 
 
+@in_standard_modes
 def particle_filter(
     key: Key,
     model: Any,
@@ -70,7 +76,7 @@ def particle_filter(
     )
     observations, inputs = _data(model, observations, inputs, one_step=False)
     if lengths is not None:
-        lengths = as_arrays(lengths, "lengths")
+        lengths = known_on_host(as_arrays(lengths, "lengths"))
         if lengths.ndim > 1 or lengths.dtype.kind not in "iu":
             raise JaxbnError(
                 f"lengths must be a whole number or a vector of them, not {quoted(lengths)}."
@@ -100,6 +106,7 @@ def particle_filter(
     )
 
 
+@in_standard_modes
 def switching_filter(
     key: Key,
     model: SwitchingLinearGaussian,
@@ -137,6 +144,7 @@ def switching_filter(
     )
 
 
+@in_standard_modes
 def filter_init(
     key: Key,
     model: Any,
@@ -164,6 +172,7 @@ def filter_init(
     return result.state, result
 
 
+@in_standard_modes
 def filter_step(
     key: Key,
     model: Any,
@@ -213,7 +222,7 @@ def checked_filter(
     if isinstance(model, DynamicNetwork) and (proposal is not None or look_ahead is not None):
         raise JaxbnError("A dynamic network is filtered with no proposal and no look_ahead.")
     return Filter(
-        model,
+        jax.tree.map(_kept_positive, model) if isinstance(model, DynamicNetwork) else model,
         proposal,
         gradient,
         Settings(resampling, checked_threshold(ess_threshold), look_ahead, summary),
@@ -223,6 +232,7 @@ def checked_filter(
 def checked_threshold(share: Array) -> Array:
     if is_traced(share):
         return share
+    share = known_on_host(share)
     if np.ndim(share) or np.asarray(share).dtype.kind not in "iuf" or not 0 <= share <= 1:
         raise JaxbnError(
             f"ess_threshold is a share of the particles, from 0 to 1, not {quoted(share)}."
@@ -244,4 +254,10 @@ def _data(model: Any, observations: Any, inputs: Any, *, one_step: bool) -> tupl
         raise JaxbnError(
             "Expected evidence for one step." if one_step else "Expected a series of evidence."
         )
-    return evidence, None
+    likelihoods = {name: _kept_positive(its) for name, its in evidence.likelihoods.items()}
+    return dataclasses.replace(evidence, likelihoods=likelihoods), None
+
+
+def _kept_positive(leaf: Any) -> Any:
+    """So that a probability too small for JAX's floats is noticed, and not taken for zero."""
+    return kept_positive(leaf) if isinstance(leaf, np.ndarray) and is_float(leaf) else leaf

@@ -1,27 +1,46 @@
 """The exact filter and smoother for linear-Gaussian models."""
 
 import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxbn.core.arrays import Array
-from jaxbn.core.errors import JaxbnError, quoted
-from jaxbn.core.status import Status
-from jaxbn.exact.kalman import Gaussian, look_back, predict, update
+from jaxbn.core import loops
+from jaxbn.core.arrays import Array, float_dtype, is_eager, to_device, to_host
+from jaxbn.core.errors import JaxbnError, NoWeightError, quoted
+from jaxbn.core.modes import in_standard_modes
+from jaxbn.core.precision import spacing
+from jaxbn.core.status import Cause, Status, plain_status
+from jaxbn.core.workers import outermost_jit
+from jaxbn.exact.kalman import Belief, GaussianMap, Update, predict, update
+from jaxbn.exact.kalman_smoothing import smoothed
+from jaxbn.exact.roots import norms, times
 from jaxbn.filtering.linear import LinearGaussian
 from jaxbn.filtering.result import FilterResult, reported
 from jaxbn.filtering.series import as_arrays, num_steps_of
+from jaxbn.filtering.step import blanked
+
+_HARMLESS_ROUNDING = 1e-3  # of a result, in nats or standard deviations
+_SHARE_OF_MOVEMENT = 0.01
 
 
+class _Step(NamedTuple):
+    update: Update
+    spreads: Array  # of the state, before the observation
+    terms: Array  # the size of the sum that predicts the observation
+
+
+@in_standard_modes
 def kalman_filter(
     model: LinearGaussian, observations: Array, *, inputs: Array = None
 ) -> FilterResult:
     """The exact `log_likelihood`, and each step's `mean` and `cov` given the observations so far.
 
-    Any entry of an observation may be NaN, for missing. Use `jax.vmap` for a batch.
+    Any entry of an observation may be NaN, for missing. Use `jax.vmap` for a batch. An eager call
+    works in float64, and gives NumPy arrays of float64 if JAX's own floats cannot hold the result.
 
     >>> walk = LinearGaussian(initial_mean=0, initial_cov=1, transition_matrix=1,
     ...                       transition_cov=1, observation_matrix=1, observation_cov=1)
@@ -31,6 +50,7 @@ def kalman_filter(
     return _checked_run(model, observations, inputs, smooth=False)
 
 
+@in_standard_modes
 def kalman_smoother(
     model: LinearGaussian, observations: Array, *, inputs: Array = None
 ) -> FilterResult:
@@ -45,48 +65,105 @@ def _checked_run(
         raise JaxbnError(
             f"Expected a jaxbn.LinearGaussian first, with no key, not {quoted(model)}."
         )
-    observations, inputs = as_arrays(observations, "Observations"), as_arrays(inputs, "Inputs")
-    num_steps_of(observations, inputs)
-    return reported(_run(model, observations, inputs, smooth))
+    data = as_arrays(observations, "Observations"), as_arrays(inputs, "Inputs")
+    num_steps_of(*data)
+    if not is_eager(model, data):
+        return reported(_run(model, *data, smooth)[0])
+    arguments = to_host((model._as_given(), *data))
+    with jax.enable_x64(True):
+        compiled = outermost_jit(_kalman, "smooth", one_core=False, guard_reductions=True)
+        result, scales = to_host(compiled(*arguments, smooth=smooth))
+        if result.status == Status.NO_WEIGHT:
+            raise NoWeightError(
+                f"The observation at step {result.failed_step} is impossible: the model leaves it "
+                "no variance, and predicts another value. Check it, or give the model some noise."
+            )
+        result = reported(result)
+    return to_device(result) if _fits_working_floats(result, scales) else result
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _run(model: LinearGaussian, observations: Array, inputs: Array, smooth: bool) -> FilterResult:
-    def observe(belief: Gaussian, observation: Array, inputs: Array) -> tuple[Gaussian, Array]:
-        return update(belief, model._map("observation", inputs), model._as_vector(observation))
-
-    def forward(
-        belief: Gaussian, data: tuple[Array, Array]
-    ) -> tuple[Gaussian, tuple[Gaussian, Array]]:
-        belief, increment = observe(predict(belief, model._map("transition", data[1])), *data)
-        return belief, (belief, increment)
-
-    def backward(later: Gaussian, data: tuple[Gaussian, Array]) -> tuple[Gaussian, Gaussian]:
-        belief = look_back(data[0], model._map("transition", data[1]), later)
-        return belief, belief
-
-    first = observe(model._initial(), *jax.tree.map(lambda leaf: leaf[0], (observations, inputs)))
-    rest = jax.tree.map(lambda leaf: leaf[1:], (observations, inputs))
-    last, later = lax.scan(forward, first[0], rest)
-    beliefs, increments = jax.tree.map(
-        lambda head, tail: jnp.concatenate([head[None], tail]), first, later
+def _fits_working_floats(result: FilterResult, scales: np.ndarray) -> bool:
+    with np.errstate(over="ignore", invalid="ignore"):
+        errors = jax.tree.map(lambda leaf: abs(leaf.astype(float_dtype()) - leaf), result)
+    return bool(
+        errors.log_likelihood <= _HARMLESS_ROUNDING
+        and (errors.mean <= _HARMLESS_ROUNDING * np.where(scales > 0, scales, 1)).all()
+        and (errors.variance <= _HARMLESS_ROUNDING * scales**2).all()
     )
+
+
+def _kalman(
+    model: LinearGaussian, observations: Array, inputs: Array, smooth: bool
+) -> tuple[FilterResult, Array]:
+    """Also the scale on which each step's mean matters."""
+    observations = jax.vmap(model._as_vector)(observations)
+    # No move takes the first inputs, which may therefore be NaN.
+    later_inputs = jax.tree.map(lambda leaf: leaf.at[0].set(0), inputs)
+    moves, sensors = (
+        jax.vmap(functools.partial(model._map, part), axis_size=len(observations))(given)
+        for part, given in (("transition", later_inputs), ("observation", inputs))
+    )
+
+    def observe(belief: Belief, sensor: GaussianMap, observation: Array) -> tuple[Belief, _Step]:
+        found = update(belief, sensor, observation, len(belief.mean) * smooth)
+        spreads = norms(belief.root)
+        return found.belief, _Step(found, spreads, sensor.size_of_terms(belief.mean))
+
+    def forward(belief: Belief, data: tuple[Any, ...]) -> tuple[Belief, _Step]:
+        return observe(predict(belief, data[0]), *data[1:])
+
+    # The start is a move from nothing, so that the first step is like any other.
+    start = model._initial_map()
+    moves = jax.tree.map(lambda steps, first: steps.at[0].set(first), moves, start)
+    nothing = Belief(*map(jnp.zeros_like, (start.offset, start.matrix, start.matrix)))
+    steps = loops.scan(forward, nothing, (moves, sensors, observations))[1]
+    beliefs, increments = steps.update.belief, steps.update.log_density
+    means, covs = beliefs.mean, beliefs.cov
     if smooth:
-        _, earlier = lax.scan(
-            backward, last, (jax.tree.map(lambda leaf: leaf[:-1], beliefs), rest[1]), reverse=True
-        )
-        beliefs = jax.tree.map(
-            lambda head, tail: jnp.concatenate([head, tail[None]]), earlier, last
-        )
-    is_bad = ~jnp.isfinite(increments) | ~jnp.isfinite(beliefs.root).all(axis=(1, 2))
-    return FilterResult(
-        log_likelihood=jnp.where(is_bad.any(), np.nan, increments.sum()),
-        status=jnp.where(is_bad.any(), Status.INVALID_INPUT.value, Status.OK.value).astype(
-            jnp.int32
-        ),
-        failed_step=jnp.where(is_bad.any(), jnp.argmax(is_bad), -1).astype(jnp.int32),
-        increments=increments,
-        mean=beliefs.mean,
-        variance=jnp.diagonal(beliefs.cov, axis1=1, axis2=2),
-        cov=beliefs.cov,
+        means, covs = smoothed(steps.update, moves, model.observation_matrix)
+    variances = jnp.diagonal(covs, axis1=1, axis2=2)
+
+    # A state that is all but known matters on the scale of its own movement.
+    movement = jnp.sqrt((jnp.diff(means, axis=0, prepend=means[:1]) ** 2).mean(axis=0))
+    floor = lax.stop_gradient(_SHARE_OF_MOVEMENT * movement)
+    is_broken = ~(increments < np.inf) | ~jnp.isfinite(jnp.hstack([means, variances])).all(axis=1)
+    is_coarse = _is_coarse(lax.stop_gradient(steps), abs(model.observation_matrix), floor)
+    status, failed_step = jnp.int32(Status.OK), jnp.int32(-1)
+    for applies, code in (
+        (is_coarse, Cause.ROUNDING.value),
+        (increments == -np.inf, Status.NO_WEIGHT.value),
+        (is_broken | jnp.isinf(observations).any(axis=1), Status.INVALID_INPUT.value),
+    ):
+        status = jnp.where(applies.any(), code, status).astype(jnp.int32)
+        failed_step = jnp.where(applies.any(), jnp.argmax(applies), failed_step).astype(jnp.int32)
+    has_failed = (plain_status(status) > Status.UNRELIABLE.value) & (
+        smooth | (jnp.arange(len(means)) >= failed_step)
     )
+    result = FilterResult(
+        log_likelihood=jnp.where(status == Status.INVALID_INPUT.value, np.nan, increments.sum()),
+        status=status,
+        failed_step=failed_step,
+        increments=increments,
+        **jax.vmap(blanked)({"mean": means, "variance": variances, "cov": covs}, ~has_failed),
+    )
+    return result, jnp.sqrt(variances + floor**2)
+
+
+_run = jax.jit(_kalman, static_argnums=3)
+
+
+def _is_coarse(steps: _Step, sensor_sizes: Array, floor: Array) -> Array:
+    """For each step, whether rounding may be a fair share of a surprise or of the state's error."""
+    found, spreads, terms = steps
+    scales = jnp.diagonal(found.parts.given_root, axis1=1, axis2=2)
+    # What is left of a wide belief keeps the rounding of its width.
+    widths = jax.vmap(times, (None, 0))(sensor_sizes, jnp.vstack([spreads[:1], spreads[:-1]]))
+    blurs_surprise = found.parts.is_free & (spacing(64 * terms + 16 * widths) > scales)
+    # The mean's rounding adds up for as many steps as the filter remembers.
+    so_far = jnp.arange(1, len(spreads) + 1)[:, None]
+    memory = jnp.fmin(so_far, (spreads / norms(found.parts.gain)) ** 2)
+    drift = spacing(found.belief.mean) * jnp.sqrt(memory)
+    blurs_state = (spreads > 0) & (16 * drift > jnp.hypot(spreads, floor))
+    # In float32, a variance that seems to be none may only be small.
+    is_unsure = found.has_fixed_entry & (scales.dtype != np.float64)
+    return blurs_surprise.any(axis=1) | blurs_state.any(axis=1) | is_unsure

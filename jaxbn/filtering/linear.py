@@ -1,16 +1,19 @@
 """Linear-Gaussian models, plain and switching."""
 
-from dataclasses import dataclass
+from dataclasses import InitVar, dataclass
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxbn.core.arrays import Array, Key, over_cases, safe_log
-from jaxbn.core.categorical import draw_state
+from jaxbn.core.arrays import Array, Key, over_cases
+from jaxbn.core.categorical import draw_state, log_chance
 from jaxbn.core.errors import JaxbnError
+from jaxbn.core.modes import methods_in_standard_modes
 from jaxbn.core.pytrees import pytree_of_fields
-from jaxbn.exact.kalman import Gaussian, GaussianMap, cov_root, log_density
+from jaxbn.exact.kalman import GaussianMap, Normal
+from jaxbn.exact.roots import cov_root
 from jaxbn.filtering.checks import Checker, rows_are_valid
 
 
@@ -36,8 +39,13 @@ class _Linear:
             check.field(f"{part}_offset", regimes + size, optional=True)
             check.field(f"{part}_input_matrix", f"{regimes}{size}U", optional=True)
 
-    def _initial(self) -> Gaussian:
-        return Gaussian(self.initial_mean, cov_root(self.initial_cov))
+    def _initial(self) -> Normal:
+        return Normal(self.initial_mean, cov_root(self.initial_cov))
+
+    def _initial_map(self) -> GaussianMap:
+        """The start, as a move that forgets the state before it."""
+        mean, root = self._initial()
+        return GaussianMap(jnp.zeros_like(root), mean, self.initial_cov, root)
 
     def _map(self, part: str, inputs: Array) -> GaussianMap:
         """The "transition" or the "observation", with a leading axis for any regimes."""
@@ -53,7 +61,7 @@ class _Linear:
             offset = offset + (control * jnp.ravel(inputs)).sum(axis=-1)
         elif inputs is not None and self.transition_input_matrix is self.observation_input_matrix:
             raise JaxbnError("There are inputs, but the model has no input matrix to use them.")
-        return GaussianMap(matrix, offset, over_cases(cov_root, cov.ndim - 2)(cov))
+        return GaussianMap(matrix, offset, cov, over_cases(cov_root, cov.ndim - 2)(cov))
 
     def _as_vector(self, observation: Array) -> Array:
         size = self.observation_matrix.shape[-2]
@@ -64,6 +72,7 @@ class _Linear:
         return jnp.ravel(observation).astype(self.observation_matrix.dtype)
 
 
+@methods_in_standard_modes
 @pytree_of_fields
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LinearGaussian(_Linear):
@@ -75,26 +84,41 @@ class LinearGaussian(_Linear):
     `transition_input_matrix` B (D, U) and `observation_input_matrix` C (E, U).
     """
 
-    def __post_init__(self) -> None:
-        self._check(Checker(self), "")
+    # Known fields in float64, for the Kalman filter. It is no leaf, but `replace` passes it on.
+    _given: InitVar[dict[str, np.ndarray] | None] = None
+
+    def __post_init__(self, _given: dict[str, np.ndarray] | None) -> None:
+        self._check(check := Checker(self), "")
+        unchanged = {
+            name: precise
+            for name, precise in (_given or {}).items()
+            if np.array_equal(check.given.get(name), precise.astype(np.float32))  # type: ignore[arg-type]
+        }
+        self.__dict__["_given"] = check.given | unchanged
+
+    def _as_given(self) -> "LinearGaussian":
+        """With all the digits that the fields were given."""
+        model, given = object.__new__(type(self)), vars(self).get("_given", {})
+        model.__dict__.update(vars(self), **given)
+        return model
 
     def sample_initial(self, key: Key) -> Array:
         return self._initial().sample(key)
 
     def initial_log_prob(self, state: Array) -> Array:
-        return log_density(self._initial(), state)
+        return self._initial().log_density(state)
 
     def sample_transition(self, key: Key, state: Array, inputs: Array) -> Array:
         return self._map("transition", inputs).at(state).sample(key)
 
     def transition_log_prob(self, new_state: Array, state: Array, inputs: Array) -> Array:
-        return log_density(self._map("transition", inputs).at(state), new_state)
+        return self._map("transition", inputs).at(state).log_density(new_state)
 
     def sample_observation(self, key: Key, state: Array, inputs: Array) -> Array:
         return self._map("observation", inputs).at(state).sample(key)
 
     def observation_log_prob(self, observation: Array, state: Array, inputs: Array) -> Array:
-        return log_density(self._map("observation", inputs).at(state), self._as_vector(observation))
+        return self._map("observation", inputs).at(state).log_density(self._as_vector(observation))
 
 
 class SwitchingState(NamedTuple):
@@ -102,6 +126,7 @@ class SwitchingState(NamedTuple):
     state: Array
 
 
+@methods_in_standard_modes
 @pytree_of_fields
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SwitchingLinearGaussian(_Linear):
@@ -134,7 +159,7 @@ class SwitchingLinearGaussian(_Linear):
         self, part: str, regime: Array, state: Array, inputs: Array, value: Array
     ) -> Array:
         # All regimes and then a choice, so that particles share each regime's factorisation.
-        return jax.vmap(lambda step: log_density(step.at(state), value))(self._map(part, inputs))[
+        return jax.vmap(lambda step: step.at(state).log_density(value))(self._map(part, inputs))[
             regime
         ]
 
@@ -145,8 +170,8 @@ class SwitchingLinearGaussian(_Linear):
         )
 
     def initial_log_prob(self, state: SwitchingState) -> Array:
-        return safe_log(self.initial_probs[state.regime]) + log_density(
-            self._initial(), state.state
+        return log_chance(self.initial_probs, state.regime) + self._initial().log_density(
+            state.state
         )
 
     def sample_transition(self, key: Key, state: SwitchingState, inputs: Array) -> SwitchingState:
@@ -159,7 +184,7 @@ class SwitchingLinearGaussian(_Linear):
     def transition_log_prob(
         self, new_state: SwitchingState, state: SwitchingState, inputs: Array
     ) -> Array:
-        log_switch = safe_log(self.switch_probs[state.regime, new_state.regime])
+        log_switch = log_chance(self.switch_probs, state.regime, new_state.regime)
         return log_switch + self._log_density(
             "transition", new_state.regime, state.state, inputs, new_state.state
         )

@@ -7,13 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import norm
 
-from jaxbn.core.arrays import Array, Key, is_traced, safe_log
-from jaxbn.core.categorical import draw_state
+from jaxbn.core.arrays import Array, Key, is_traced
+from jaxbn.core.categorical import draw_state, log_chance
 from jaxbn.core.errors import JaxbnError
+from jaxbn.core.modes import methods_in_standard_modes
 from jaxbn.core.pytrees import pytree_of_fields
 from jaxbn.filtering.checks import Checker, rows_are_valid
 
 
+@methods_in_standard_modes
 @pytree_of_fields
 @dataclass(frozen=True, eq=False, kw_only=True)
 class StochasticVolatility:
@@ -53,6 +55,7 @@ class StochasticVolatility:
         return -0.5 * (float(np.log(2 * np.pi)) + state + observation**2 * jnp.exp(-state))
 
 
+@methods_in_standard_modes
 @pytree_of_fields
 @dataclass(frozen=True, eq=False, kw_only=True)
 class HiddenMarkov:
@@ -93,13 +96,13 @@ class HiddenMarkov:
         return draw_state(key, self.initial_probs)
 
     def initial_log_prob(self, state: Array) -> Array:
-        return safe_log(self.initial_probs[state])
+        return log_chance(self.initial_probs, state)
 
     def sample_transition(self, key: Key, state: Array, inputs: None) -> Array:
         return draw_state(key, self.transition_probs, state)
 
     def transition_log_prob(self, new_state: Array, state: Array, inputs: None) -> Array:
-        return safe_log(self.transition_probs[state, new_state])
+        return log_chance(self.transition_probs, state, new_state)
 
     def sample_observation(self, key: Key, state: Array, inputs: None) -> Array:
         if self.emission_probs is None:
@@ -112,6 +115,6 @@ class HiddenMarkov:
         matches = jnp.asarray(observation)[..., None] == jnp.arange(self.emission_probs.shape[1])
         return jnp.where(
             matches.any(axis=-1),
-            safe_log(self.emission_probs[state, matches.argmax(axis=-1)]),
+            log_chance(self.emission_probs, state, matches.argmax(axis=-1)),
             np.nan,
         )

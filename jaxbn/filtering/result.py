@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxbn.core import precision
 from jaxbn.core.arrays import Array, is_eager
 from jaxbn.core.errors import JaxbnError, NoWeightError, warn
-from jaxbn.core.status import Status
+from jaxbn.core.status import Cause, Status
 from jaxbn.filtering.step import FEWEST_EFFECTIVE, FilterState, StepReport
 from jaxbn.model.domain import Domain
-from jaxbn.sampling.reporting import report_batch
+from jaxbn.sampling.reporting import report_batch, without_cause
 
 
 class History(NamedTuple):
@@ -102,7 +103,7 @@ def result_of(
 def reported(result: FilterResult, since_step: Array = 0) -> FilterResult:
     """Outside `jit` and `grad`, a collapse raises and a poor step warns."""
     if not is_eager(result, since_step):
-        return result
+        return without_cause(result)
     status, step = np.asarray(result.status), np.asarray(result.failed_step)
     if status.ndim > 0:
         report_batch(status.ravel())
@@ -114,12 +115,14 @@ def reported(result: FilterResult, since_step: Array = 0) -> FilterResult:
     elif status == Status.INVALID_INPUT:
         raise JaxbnError(
             f"A log weight was NaN or +inf at step {step}. Check that observation and the model's "
-            "parameters. If only part of it is missing, observation_log_prob must handle the NaN, "
-            "or give one value for each entry."
+            "parameters. If only part of it is missing, observation_log_prob must give one number "
+            "and handle the NaN, or one for each entry, with noise that is independent or normal."
         )
+    elif status == Cause.ROUNDING:
+        warn(f"UNRELIABLE: at step {step}, {precision.advice()}")
     elif status == Status.UNRELIABLE and step >= np.asarray(since_step):
         warn(
             f"UNRELIABLE: fewer than {FEWEST_EFFECTIVE} particles were effective at step {step}. "
             "Use more particles, or give a proposal."
         )
-    return result
+    return without_cause(result)

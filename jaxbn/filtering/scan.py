@@ -11,13 +11,17 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
+from jaxbn.core import loops
 from jaxbn.core.arrays import Array, Key
 from jaxbn.core.compiling import jit_arrays
 from jaxbn.core.devices import gathered, split_rows
+from jaxbn.core.precision import holds_underflow, is_coarse_log, underflow_can_matter
 from jaxbn.core.schedule import on_accelerator
-from jaxbn.core.status import Status
+from jaxbn.core.status import Cause, Status, plain_status, with_cause
 from jaxbn.filtering.dynamics import Dynamics, PerParticle
+from jaxbn.filtering.rehearsal import is_ready_made, rehearse_filter
 from jaxbn.filtering.result import FilterResult, History, result_of
+from jaxbn.filtering.rounding import Probed, probed_steps
 from jaxbn.filtering.series import num_steps_of
 from jaxbn.filtering.slices import slice_particles
 from jaxbn.filtering.step import FilterState, Settings, StepReport, blanked, first_step, next_step
@@ -49,37 +53,81 @@ class Filter(NamedTuple):
         return first_step(key, dynamics, self.settings, count, valid, observation, inputs)
 
     def result(
-        self, state: FilterState, reports: StepReport, history: History | None = None
+        self,
+        dynamics: Dynamics,
+        state: FilterState,
+        reports: StepReport,
+        steps: Probed,
+        history: History | None = None,
     ) -> FilterResult:
-        domain = (
-            structure_of(self.model.initial).domain
-            if isinstance(self.model, DynamicNetwork)
-            else None
+        """Its status may be a `Cause`. `reports` and `steps` are of one step, or of a series."""
+        is_dynamic = isinstance(self.model, DynamicNetwork)
+        domain = structure_of(self.model.initial).domain if is_dynamic else None
+        held = lax.stop_gradient((reports._replace(summary=None), steps))
+        if np.ndim(steps.number) == 0:
+            held = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], held)
+        is_coarse = self._coarse_steps(dynamics, held[0], held[1], state.status)
+        status = with_cause(state.status, is_coarse.any(), Cause.ROUNDING)
+        first = held[1].number[jnp.argmax(is_coarse)].astype(jnp.int32)
+        failed_step = jnp.where(status == state.status, state.failed_step, first)
+        state = state._replace(status=plain_status(status), failed_step=failed_step)
+        return dataclasses.replace(result_of(state, reports, domain, history), status=status)
+
+    def _coarse_steps(
+        self, dynamics: Dynamics, reports: StepReport, steps: Probed, status: Array
+    ) -> Array:
+        chosen = probed_steps(len(steps.number))
+        probed = jax.tree.map(lambda leaf: leaf[chosen], (reports.witness, reports.moments, steps))
+        found = (
+            jnp.zeros(len(steps.number), bool).at[chosen].set(jax.vmap(dynamics.is_coarse)(*probed))
         )
-        return result_of(state, reports, domain, history)
+        found |= (status == Status.OK.value) & is_coarse_log(reports.increment)
+        found |= holds_underflow((self.model, steps.observation)) & underflow_can_matter(
+            reports.increment
+        )
+        return found & (reports.ess > 0)
 
 
-@jit_arrays
+def _is_ours(key: Key, filter_: Filter, *_: Any) -> bool:
+    own = filter_.settings.look_ahead, filter_.settings.summary
+    return (
+        is_ready_made(filter_.model)
+        and isinstance(filter_.proposal, str | None)
+        and all(one is None for one in own)
+    )
+
+
+def _rehearse_next(key: Key, filter_: Filter, state: FilterState, *data: Any) -> Any:
+    return rehearse_filter(key, filter_, len(state.log_weights), *data)
+
+
+def _rehearse_series(
+    key: Key, filter_: Filter, count: int, _: bool, observations: Any, inputs: Any, *rest: Any
+) -> Any:
+    first = (0,) * (1 + max(key.ndim, np.ndim(rest[0])))
+    data = jax.tree.map(lambda leaf: leaf[first], (observations, inputs))
+    return rehearse_filter(key.ravel()[0], filter_, count, *data)
+
+
+@jit_arrays(rehearse_filter, _is_ours)
 def run_first_step(
     key: Key, filter_: Filter, count: int, observation: Any, inputs: Any
 ) -> FilterResult:
-    return filter_.result(
-        *filter_.first_step(key, filter_.dynamics(observation), count, observation, inputs)
-    )
+    dynamics = filter_.dynamics(observation)
+    state, report = filter_.first_step(key, dynamics, count, observation, inputs)
+    return filter_.result(dynamics, state, report, Probed(0, observation, inputs))
 
 
-@jit_arrays
+@jit_arrays(_rehearse_next, _is_ours)
 def run_next_step(
     key: Key, filter_: Filter, state: FilterState, observation: Any, inputs: Any
 ) -> FilterResult:
-    return filter_.result(
-        *next_step(
-            key, filter_.dynamics(observation), filter_.settings, state, observation, inputs
-        )[:2]
-    )
+    dynamics = filter_.dynamics(observation)
+    new, report, _ = next_step(key, dynamics, filter_.settings, state, observation, inputs)
+    return filter_.result(dynamics, new, report, Probed(state.num_steps, observation, inputs))
 
 
-@jit_arrays
+@jit_arrays(_rehearse_series, _is_ours)
 def run_series(
     key: Key,
     filter_: Filter,
@@ -157,7 +205,7 @@ def _one_series(
         count,
         *jax.tree.map(lambda leaf: leaf[0], data[1:]),
     )
-    last, later = lax.scan(step, state, jax.tree.map(lambda leaf: leaf[1:], data))
+    last, later = loops.scan(step, state, jax.tree.map(lambda leaf: leaf[1:], data))
     reports, history = jax.tree.map(
         lambda first, rest: jnp.concatenate([first[None], rest]),
         (report, kept(state, itself)),
@@ -171,6 +219,5 @@ def _one_series(
             log_likelihood=jnp.where(is_valid, last.log_likelihood, np.nan),
             status=jnp.where(is_valid, last.status, Status.INVALID_INPUT.value),
         )
-    return filter_.result(
-        last, reports, history and History(history[0], history[1], history[2], inputs)
-    )
+    history = history and History(history[0], history[1], history[2], inputs)
+    return filter_.result(dynamics, last, reports, Probed(*data), history)

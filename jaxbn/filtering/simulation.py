@@ -1,26 +1,35 @@
 """Running a model forward with no observations: simulated data, and forecasts."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
+from jaxbn.core import loops
 from jaxbn.core.arrays import Array, Key
 from jaxbn.core.compiling import jit_arrays
 from jaxbn.core.errors import JaxbnError, whole_number
-from jaxbn.core.gradients import refusing_gradients
+from jaxbn.core.gradients import refusing_gradients, refusing_gradients_in, without_gradients
+from jaxbn.core.jumps import jump_causes
+from jaxbn.core.modes import in_standard_modes
 from jaxbn.core.particle_keys import for_each_particle
 from jaxbn.core.random_bits import checked_key
 from jaxbn.core.resampling import resample_indices
 from jaxbn.core.weights import summarise
 from jaxbn.filtering.dynamics import method_of
 from jaxbn.filtering.linear import SwitchingState
+from jaxbn.filtering.rehearsal import is_ready_made, rehearse_model
 from jaxbn.filtering.series import as_arrays
 from jaxbn.filtering.slices import slice_particles
 from jaxbn.filtering.step import FilterState, blanked
 from jaxbn.filtering.switching import KalmanParticle
 from jaxbn.model.dynamic import DynamicNetwork
+
+_MAY_JUMP = (
+    "These paths are discrete, or may jump as the parameters change, so autodiff through them "
+    "would be wrong. Differentiate a filter's log_likelihood, or hold such parameters fixed."
+)
 
 
 class Simulation(NamedTuple):
@@ -33,12 +42,14 @@ class Simulation(NamedTuple):
     observations: Any
 
 
+@in_standard_modes
 def simulate(key: Key, model: Any, *, num_steps: int, inputs: Any = None) -> Simulation:
     """One path from the model's start, with a leading axis of steps. Use `jax.vmap` for many."""
     paths = _paths(checked_key(key), model, None, 1, *_steps(num_steps, inputs))
     return jax.tree.map(lambda leaf: leaf[0], paths)
 
 
+@in_standard_modes
 def forecast(
     key: Key, model: Any, state: FilterState, *, num_steps: int, num_paths: int, inputs: Any = None
 ) -> Simulation:
@@ -67,7 +78,18 @@ def _steps(num_steps: int, inputs: Any) -> tuple[int, Any]:
     return num_steps, inputs
 
 
-@jit_arrays
+def _rehearse(key: Key, model: Any, *rest: Any) -> Any:
+    return rehearse_model(key, model, jax.tree.map(lambda leaf: leaf[0], rest[-1]))
+
+
+def _drawn(draw: Callable[..., Any], key: Key, count: int, *states: Any) -> Any:
+    """Draws that autodiff passes through, unless it would miss a jump."""
+    first = jax.tree.map(lambda leaf: leaf[0], states)
+    causes = jump_causes(lambda key, states: draw(key, *states), key, first)
+    return refusing_gradients_in(causes, for_each_particle(draw, key, count, *states), _MAY_JUMP)
+
+
+@jit_arrays(_rehearse, lambda key, model, *_: is_ready_made(model))
 def _paths(
     key: Key, model: Any, start: FilterState | None, count: int, num_steps: int, inputs: Any
 ) -> Simulation:
@@ -77,22 +99,21 @@ def _paths(
     def step(old: Any, data: tuple[Key, Any]) -> tuple[Any, Simulation]:
         (move_key, observe_key), inputs = jax.random.split(data[0]), data[1]
         if slices is not None:
-            new = slices.move(move_key, count, old, model.initial.evidence(), None)[0]
+            nothing = model.initial.evidence()
+            new = without_gradients(
+                lambda: slices.move(move_key, count, old, nothing, None), _MAY_JUMP
+            )[0]
             return new, Simulation(slices.by_name(new), None)
         if old is None:
-            new = for_each_particle(
-                method_of(model, "sample_initial", "Simulating"), move_key, count
-            )
+            new = _drawn(method_of(model, "sample_initial", "Simulating"), move_key, count)
         else:
             move = method_of(model, "sample_transition", "Simulating")
-            new = for_each_particle(
-                lambda key, state: move(key, state, inputs), move_key, count, old
-            )
+            new = _drawn(lambda key, state: move(key, state, inputs), move_key, count, old)
         if not hasattr(model, "sample_observation"):
             return new, Simulation(new, None)
         return new, Simulation(
             new,
-            for_each_particle(
+            _drawn(
                 lambda key, state: model.sample_observation(key, state, inputs),
                 observe_key,
                 count,
@@ -116,7 +137,7 @@ def _paths(
         particles = SwitchingState(particles.regime, states)
     data = jax.random.split(key, num_steps), inputs
     particles, first = step(particles, jax.tree.map(lambda leaf: leaf[0], data))
-    _, later = lax.scan(step, particles, jax.tree.map(lambda leaf: leaf[1:], data))
+    _, later = loops.scan(step, particles, jax.tree.map(lambda leaf: leaf[1:], data))
     paths = jax.tree.map(
         lambda head, tail: jnp.concatenate([head[None], tail]).swapaxes(0, 1), first, later
     )

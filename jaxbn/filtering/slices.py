@@ -9,20 +9,24 @@ import numpy as np
 from jax import lax
 
 from jaxbn.core.arrays import Array, Key, safe_log, to_device
+from jaxbn.core.categorical import as_distributions
 from jaxbn.core.estimates import Weighting, shares_of
 from jaxbn.core.gradients import gradient_only
 from jaxbn.filtering.dynamics import Moments, weighted_mean
+from jaxbn.filtering.rounding import Probed
 from jaxbn.model.base import structure_of, tables_of
 from jaxbn.model.dynamic import DynamicNetwork
 from jaxbn.model.evidence import Evidence, is_valid
 from jaxbn.model.nodes import kernel_for, log_probs
 from jaxbn.proposals.tables import ProposalTables
-from jaxbn.sampling.hybrid import draw_hybrid
+from jaxbn.sampling.hybrid import draw_hybrid, observed_case
 from jaxbn.sampling.hybrid_program import hybrid_program
 from jaxbn.sampling.job import as_cases
 from jaxbn.sampling.program import Program, build_program
 from jaxbn.sampling.sampler import Sampler
 from jaxbn.sampling.scores import log_product
+
+_DRAWS_PROBED = 8
 
 
 class SliceParticles:
@@ -78,6 +82,9 @@ class SliceParticles:
         )
         return Moments(marginals=shares)
 
+    def is_coarse(self, particle: Array, moments: Moments, step: Probed) -> Array:
+        return jnp.bool_(False)
+
     def transition_log_probs(self, new: Array, particles: Array) -> Array:
         """Of one new slice, after each of the particles."""
         repeated = jnp.broadcast_to(new[:, None], (len(new), len(particles)))
@@ -99,7 +106,10 @@ class SliceParticles:
     def _log_prob(self, network: Any, states: Array) -> Array:
         structure, size = structure_of(network), len(self._domain)
         return log_product(
-            structure.scopes[:size], tables_of(network)[:size], structure.domain.sizes, states
+            structure.scopes[:size],
+            list(map(as_distributions, tables_of(network)[:size])),
+            structure.domain.sizes,
+            states,
         )
 
 
@@ -117,8 +127,18 @@ class HybridSliceParticles(SliceParticles):
         if particles is not None:
             values = jnp.vstack([values, self._carried(particles)])
         program: Any = self._first if particles is None else self._later
-        values, log_weights = draw_hybrid(program, observation, key, 0, values)
-        return values[: len(self._domain)].T, log_weights
+        drawn = draw_hybrid(program, observed_case(observation), key, 0, values)
+        return drawn.values[: len(self._domain)].T, drawn.log_weights
+
+    def is_coarse(self, particle: Array, moments: Moments, step: Probed) -> Array:
+        """By a few draws of the next slice."""
+        case, key = observed_case(step.observation), jax.random.key(0)
+        blank = jnp.zeros((len(self._domain), _DRAWS_PROBED))
+        copies = jnp.broadcast_to(particle, blank.T.shape)
+        later: Any = self._later
+        return draw_hybrid(
+            later, case, key, 0, jnp.vstack([blank, self._carried(copies)])
+        ).is_flagged
 
     def moments(self, particles: Array, weights: Array) -> Moments:
         real = np.array(self._domain.continuous, int)

@@ -6,18 +6,21 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxbn.core import loops
 from jaxbn.core.arrays import Array, Key, is_eager
 from jaxbn.core.categorical import draw_state
 from jaxbn.core.compiling import jit_arrays
 from jaxbn.core.errors import JaxbnError, check_choice, whole_number
-from jaxbn.core.gradients import refusing_gradients
+from jaxbn.core.gradients import refusing_gradients, without_gradients
+from jaxbn.core.modes import in_standard_modes
 from jaxbn.core.particle_keys import for_each_particle
 from jaxbn.core.random_bits import checked_key
 from jaxbn.core.resampling import resample_indices
 from jaxbn.core.weights import summarise
-from jaxbn.exact.kalman import Gaussian, look_back
+from jaxbn.exact.kalman_smoothing import given_next_state
 from jaxbn.filtering.dynamics import method_of
 from jaxbn.filtering.linear import SwitchingState
+from jaxbn.filtering.rehearsal import is_ready_made, rehearse_model
 from jaxbn.filtering.result import FilterResult, History
 from jaxbn.filtering.slices import slice_particles
 from jaxbn.filtering.step import blanked
@@ -25,8 +28,10 @@ from jaxbn.filtering.switching import KalmanParticle
 from jaxbn.model.dynamic import DynamicNetwork
 
 _PAIRS_AT_ONCE = 2**20  # of paths and particles
+_NO_GRADIENT = "Smoothed paths are chosen by discrete draws, and cannot be differentiated."
 
 
+@in_standard_modes
 def smooth(
     key: Key, model: Any, result: FilterResult, *, num_paths: int, method: str = "backward"
 ) -> Any:
@@ -46,9 +51,7 @@ def smooth(
             "A switching filter's particles depend on their whole past, so smooth them with "
             "method='ancestors', or use particle_filter on the same model."
         )
-    history = refusing_gradients(
-        history, "Smoothed paths are chosen by discrete draws, and cannot be differentiated."
-    )
+    history = refusing_gradients(history, _NO_GRADIENT)
     paths, succeeded = _paths(
         checked_key(key),
         model,
@@ -65,8 +68,19 @@ def smooth(
     return paths
 
 
-@jit_arrays
-def _paths(
+def _rehearse(key: Key, model: Any, history: History, *_: Any) -> Any:
+    return rehearse_model(key, model, jax.tree.map(lambda leaf: leaf[0], history.inputs))
+
+
+@jit_arrays(_rehearse, lambda key, model, *_: is_ready_made(model))
+def _paths(key: Key, model: Any, history: History, *settings: Any) -> tuple[Any, Array]:
+    def drawn() -> tuple[Any, Array]:
+        return _drawn_paths(key, model, history, *settings)
+
+    return without_gradients(drawn, _NO_GRADIENT)
+
+
+def _drawn_paths(
     key: Key, model: Any, history: History, is_on: Array, count: int, method: str
 ) -> tuple[Any, Array]:
     last_key, key, state_key = jax.random.split(key, 3)
@@ -105,7 +119,7 @@ def _paths(
 
     summary, weights = summarise(history.log_weights[-1])
     last = resample_indices(last_key, weights, count, "multinomial")
-    first, (later, succeeded) = lax.scan(step_back, last, jnp.arange(1, num_steps), reverse=True)
+    first, (later, succeeded) = loops.scan(step_back, last, jnp.arange(1, num_steps), reverse=True)
     paths = jax.vmap(at, out_axes=1)(jnp.arange(num_steps), jnp.vstack([first, later]))
     if isinstance(paths, KalmanParticle):
         paths = for_each_particle(
@@ -129,11 +143,9 @@ def _with_states(
         move = model._regime_map(
             "transition", path.regime[step], jax.tree.map(lambda leaf: leaf[step], inputs)
         )
-        earlier = look_back(
-            filtered, move, Gaussian(state, jnp.zeros((len(state), 1), state.dtype))
-        )
+        earlier = given_next_state(filtered, move, state)
         return jnp.where(is_on[step], earlier.sample(jax.random.fold_in(key, step)), state), state
 
     last = jax.tree.map(lambda leaf: leaf[-1], path.belief).sample(jax.random.fold_in(key, 0))
-    first, later = lax.scan(step_back, last, jnp.arange(1, len(is_on)), reverse=True)
+    first, later = loops.scan(step_back, last, jnp.arange(1, len(is_on)), reverse=True)
     return SwitchingState(path.regime, jnp.vstack([first, later]))

@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxbn.core import loops
 from jaxbn.core.arrays import Array, Key
 from jaxbn.core.resampling import resample_indices
 from jaxbn.core.status import Status
 from jaxbn.core.weights import ratio, summarise
-from jaxbn.filtering.dynamics import Dynamics, Moments, is_missing
+from jaxbn.filtering.dynamics import Dynamics, Moments
+from jaxbn.filtering.gaps import is_missing
 
 # A step is UNRELIABLE if its effective particles are fewer than both this count and this share.
 FEWEST_EFFECTIVE, _SMALLEST_SHARE = 10, 0.05
@@ -46,6 +48,7 @@ class StepReport(NamedTuple):
     resampled: Array
     moments: Moments
     summary: Any
+    witness: Any  # one particle, at which to check the rounding
 
 
 class Settings(NamedTuple):
@@ -96,7 +99,7 @@ def next_step(
     count, priorities, ess = len(state.log_weights), lax.stop_gradient(state.log_weights), state.ess
     if settings.look_ahead is not None:
         look = jax.vmap(settings.look_ahead, (None, 0, None))
-        hints = lax.cond(
+        hints = loops.cond(
             is_missing(observation),
             lambda: jnp.zeros(count),
             lambda: look(observation, state.particles, inputs).reshape(count).astype(float),
@@ -114,7 +117,7 @@ def next_step(
         return jax.tree.map(lambda leaf: leaf[ancestors], state.particles), log_weights, ancestors
 
     resampled = ~(ess >= settings.ess_threshold * count) | (settings.ess_threshold >= 1)
-    particles, log_weights, ancestors = lax.cond(
+    particles, log_weights, ancestors = loops.cond(
         resampled,
         resample,
         lambda: (state.particles, state.log_weights, lax.iota(jnp.int32, count)),
@@ -161,12 +164,9 @@ def _weighed(
         jnp.where(is_news, before.num_steps, before.failed_step),
     )
     own = None if settings.summary is None else settings.summary(particles, weights)
-    return state, StepReport(
-        increment,
-        state.ess,
-        resampled,
-        *blanked((dynamics.moments(particles, weights), own), is_alive),
-    )
+    moments, own = blanked((dynamics.moments(particles, weights), own), is_alive)
+    witness = jax.tree.map(lambda leaf: lax.stop_gradient(leaf[0]), particles)
+    return state, StepReport(increment, state.ess, resampled, moments, own, witness)
 
 
 def blanked(tree: Any, keep: Array) -> Any:

@@ -9,12 +9,15 @@ import numpy as np
 from jax import lax
 
 from jaxbn.core.arrays import Array, Key, safe_log
-from jaxbn.core.categorical import draw_state
+from jaxbn.core.categorical import as_distributions, draw_state
 from jaxbn.core.gradients import gradient_only
 from jaxbn.core.particle_keys import for_each_particle
-from jaxbn.exact.kalman import Gaussian, predict, update
+from jaxbn.core.precision import spacing
+from jaxbn.exact.kalman import Belief, Gaussian, predict, update
+from jaxbn.exact.roots import norms
 from jaxbn.filtering.dynamics import Moments, weighted_mean
 from jaxbn.filtering.linear import SwitchingLinearGaussian
+from jaxbn.filtering.rounding import FLOATS_PER_SENSOR_NOISE, Probed, blurs_state
 
 REGIME_PROPOSALS = ("optimal", "prior")
 
@@ -36,17 +39,19 @@ class KalmanParticles:
     ) -> tuple[Any, Array]:
         model, observation = self.model, self.model._as_vector(observation)
         steps, sensors = model._map("transition", inputs), model._map("observation", inputs)
+        start = Belief.of(model.initial_mean, model.initial_cov)
 
         def move_one(key: Key, old: KalmanParticle | None) -> tuple[KalmanParticle, Array]:
             def under(regime: Array) -> tuple[Gaussian, Array]:
                 step, sensor = jax.tree.map(lambda leaf: leaf[regime], (steps, sensors))
-                return update(
-                    model._initial() if old is None else predict(old.belief, step),
-                    sensor,
-                    observation,
-                )
+                before = start if old is None else predict(old.belief.restored(), step)
+                belief, log_density, has_fixed_entry, *_ = update(before, sensor, observation)
+                # A certain value cannot be weighed against another regime's density.
+                is_certain = has_fixed_entry & (log_density > -np.inf)
+                return belief.stored(), jnp.where(is_certain, np.nan, log_density)
 
-            prior = model.initial_probs if old is None else model.switch_probs[old.regime]
+            first, later = map(as_distributions, (model.initial_probs, model.switch_probs))
+            prior = first if old is None else later[old.regime]
             if self.proposal == "prior":
                 regime = draw_state(key, prior)
                 belief, log_likelihood = under(regime)
@@ -71,3 +76,17 @@ class KalmanParticles:
         cov = weighted_mean(particles.belief.cov + apart[:, :, None] * apart[:, None, :], weights)
         is_in = particles.regime[:, None] == jnp.arange(len(self.model.initial_probs))
         return Moments(mean, jnp.diagonal(cov), cov, weighted_mean(is_in, weights))
+
+    def is_coarse(self, particle: Any, moments: Moments, step: Probed) -> Array:
+        move, sensor = (
+            self.model._regime_map(part, particle.regime, step.inputs)
+            for part in ("transition", "observation")
+        )
+        before = predict(particle.belief.restored(), move)
+        scales = norms(predict(before, sensor).root)
+        terms = sensor.size_of_terms(particle.belief.mean)
+        blurs_surprise = ~jnp.isnan(self.model._as_vector(step.observation)) & (
+            FLOATS_PER_SENSOR_NOISE * spacing(terms) > scales
+        )
+        noise = jnp.where(norms(move.noise_root) > 0, norms(before.root), 0)
+        return blurs_surprise.any() | blurs_state(noise, moments.mean, moments.variance, step)

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbn.core.arrays import Array, Key, is_eager, safe_log
+from jaxbn.core.arrays import Array, Key, is_eager, is_traced, safe_log
 from jaxbn.core.errors import JaxbnError, quoted, whole_number
 from jaxbn.core.gradients import held_constant
 from jaxbn.core.lookup import addresses, flattened, row_groups
+from jaxbn.core.modes import in_standard_modes
 from jaxbn.core.random_bits import checked_key
 from jaxbn.learning.descent import Tuning, checked_optimizer, descend_fields
 from jaxbn.learning.tuning import floored_softmax
@@ -28,6 +29,7 @@ _HIDDEN = 64
 _LEARNING_RATE = 0.005
 
 
+@in_standard_modes
 def amortize_proposal(
     key: Key,
     network: Network,
@@ -114,15 +116,44 @@ def _default_proposal(key: Key, network: Network, shown: tuple[int, ...]) -> Amo
         network.evidence({domain.variables[index]: [1.0] * domain.sizes[index] for index in shown}),
     )
     own = as_proposal_tables(network, scopes, [own_table(network, scope) for scope in scopes])
-    groups = row_groups([table.probs.shape for table in own.values()])
-    stacks = groups.stack([table.probs for table in own.values()])
     variable = np.repeat(shown, [domain.sizes[index] for index in shown])
     state = np.concatenate([np.arange(domain.sizes[index]) for index in shown])
+    size = sum(table.probs.size for table in own.values())
+    first, second = jax.random.split(key)
+    layers = [
+        (jax.random.normal(first, (len(state), _HIDDEN)) / len(shown) ** 0.5, jnp.zeros(_HIDDEN)),
+        (jax.random.normal(second, (_HIDDEN, _HIDDEN)) / _HIDDEN**0.5, jnp.zeros(_HIDDEN)),
+        (jnp.zeros((_HIDDEN, size)), jnp.zeros(size)),  # so it starts as likelihood weighting
+    ]
+    return AmortizedProposal(TiltedTables(own, variable, state), layers)
 
-    def function(layers: list[tuple[Array, Array]], evidence: Evidence) -> dict[str, Table]:
-        values = (jnp.asarray(evidence.codes)[variable] == state).astype(float)
+
+class TiltedTables:
+    """A neural network from the evidence, one-hot, to shifts of the tables' logits.
+
+    It is a class so that it can be pickled. Equal ones share their compiled code.
+    """
+
+    is_ours = True  # see `AmortizedProposal`
+
+    def __init__(self, tables: dict[str, Table], variable: np.ndarray, state: np.ndarray) -> None:
+        self._tables, self._variable, self._state = tables, variable, state
+        arrays = [variable, state, *(table.probs for table in tables.values())]
+        contents = id(self) if is_traced(arrays) else tuple(array.tobytes() for array in arrays)
+        self._identity = repr(tables), contents
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, TiltedTables) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __call__(self, layers: list[tuple[Array, Array]], evidence: Evidence) -> dict[str, Table]:
+        values = (jnp.asarray(evidence.codes)[self._variable] == self._state).astype(float)
         for matrix, bias in layers[:-1]:
             values = jax.nn.gelu(jnp.dot(values, matrix, precision="highest") + bias)
+        arrays = [table.probs for table in self._tables.values()]
+        stacks = row_groups([array.shape for array in arrays]).stack(arrays)
         shifts = jnp.split(
             jnp.dot(values, layers[-1][0], precision="highest") + layers[-1][1],
             np.cumsum([rows.size for rows in stacks])[:-1],
@@ -131,15 +162,4 @@ def _default_proposal(key: Key, network: Network, shown: tuple[int, ...]) -> Amo
             floored_softmax(safe_log(rows) + shift.reshape(rows.shape), rows > 0)
             for rows, shift in zip(stacks, shifts, strict=True)
         ]
-        return as_tables(tilted, own)
-
-    first, second = jax.random.split(key)
-    layers = [
-        (jax.random.normal(first, (len(state), _HIDDEN)) / len(shown) ** 0.5, jnp.zeros(_HIDDEN)),
-        (jax.random.normal(second, (_HIDDEN, _HIDDEN)) / _HIDDEN**0.5, jnp.zeros(_HIDDEN)),
-        (
-            jnp.zeros((_HIDDEN, groups.size)),
-            jnp.zeros(groups.size),
-        ),  # so it starts as likelihood weighting
-    ]
-    return AmortizedProposal(function, layers)
+        return as_tables(tilted, self._tables)

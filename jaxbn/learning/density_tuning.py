@@ -7,6 +7,7 @@ from jax import lax
 from jaxbn.core.arrays import Array, Key, is_eager
 from jaxbn.core.errors import JaxbnError, whole_number
 from jaxbn.core.gradients import gradient_only
+from jaxbn.core.modes import in_standard_modes
 from jaxbn.core.random_bits import checked_key
 from jaxbn.core.weights import summarise
 from jaxbn.densities.envelopes import LogDensity, density_draws
@@ -17,6 +18,7 @@ from jaxbn.sampling.refitting import tempered
 _LEARNING_RATE = 0.05
 
 
+@in_standard_modes
 def tune_density_proposal(
     key: Key,
     log_density: LogDensity,

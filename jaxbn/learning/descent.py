@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
+from jaxbn.core import loops
 from jaxbn.core.arrays import Array, Key
+from jaxbn.core.compiling import jit_arrays
 from jaxbn.core.errors import JaxbnError, quoted
 from jaxbn.core.pytrees import is_float, split_arrays
 
@@ -66,8 +67,8 @@ def descend(
             **figures,
         }
 
-    start = jax.tree.map(jnp.asarray, start)
-    (parameters, _), history = lax.scan(
+    start = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), start)
+    (parameters, _), history = loops.scan(
         step, (start, optimizer.init(start)), jax.random.split(key, num_steps)
     )
     return parameters, history
@@ -80,17 +81,20 @@ def descend_fields(
     optimizer: Any,
     num_steps: int,
 ) -> tuple[Any, dict[str, Array]]:
-    """`descend` on the floats of a user's pytree, whose other leaves stay as they are."""
+    """`descend` on the floats of a user's pytree, whose other leaves stay as they are.
+
+    The optimiser sees that same tree, with None for the others, so that masks and labels fit it.
+    """
+    floats = jax.tree.map(lambda leaf: leaf if is_float(leaf) else None, tree)
     arrays, rebuild = split_arrays(tree, is_float)
     if not arrays:
         raise JaxbnError(
             "There is no float to tune. Give a pytree, such as a NamedTuple of floats."
         )
 
-    def run(key: Key, arrays: list[Array]) -> tuple[Any, dict[str, Array]]:
-        return descend(
-            key, lambda values, key: loss(rebuild(values), key), arrays, optimizer, num_steps
-        )
+    def whole_loss(floats: Any, key: Key) -> tuple[Array, dict[str, Array]]:
+        return loss(rebuild(jax.tree.leaves(floats)), key)
 
-    arrays, history = jax.jit(run)(key, arrays)
-    return rebuild(arrays), history
+    run = jit_arrays()(lambda key, floats: descend(key, whole_loss, floats, optimizer, num_steps))
+    tuned, history = run(key, floats)
+    return rebuild(jax.tree.leaves(tuned)), history

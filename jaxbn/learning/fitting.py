@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxbn.core.arrays import is_eager
 from jaxbn.core.errors import JaxbnError, positive_number, quoted, warn, whole_number
+from jaxbn.core.modes import in_standard_modes
 from jaxbn.core.status import Status
 from jaxbn.model.base import require_directed, structure_of, tables_of
 from jaxbn.model.evidence import UNOBSERVED, Evidence, case_at, is_valid
@@ -28,6 +29,7 @@ class Fit(NamedTuple):
     log_likelihoods: np.ndarray
 
 
+@in_standard_modes
 def fit_tables(
     network: Network,
     data: EvidenceLike,

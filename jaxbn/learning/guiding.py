@@ -6,18 +6,22 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxbn.core import loops
 from jaxbn.core.arrays import Array, Key, is_eager
 from jaxbn.core.errors import JaxbnError, whole_number
 from jaxbn.core.gradients import held_constant
+from jaxbn.core.modes import in_standard_modes
 from jaxbn.core.random_bits import checked_key
-from jaxbn.filtering.dynamics import is_missing, weighted_mean
+from jaxbn.filtering.dynamics import weighted_mean
 from jaxbn.filtering.filters import particle_filter
+from jaxbn.filtering.gaps import is_missing
 from jaxbn.filtering.series import as_arrays
 from jaxbn.learning.descent import Tuning, checked_optimizer, descend_fields
 
 _LEARNING_RATE = 0.05
 
 
+@in_standard_modes
 def tune_filter_proposal(
     key: Key,
     model: Any,
@@ -71,7 +75,7 @@ def tune_filter_proposal(
                 )(new, *old)
                 return weighted_mean(values, jnp.exp(history.log_weights[step]))
 
-            return lax.cond(
+            return loops.cond(
                 is_missing(observation), lambda _: jnp.zeros(()), mean_log_prob, observation
             )
 

@@ -6,11 +6,13 @@ import numpy as np
 from jax import lax
 
 from jaxbn.core.arrays import Array, Key, over_cases
+from jaxbn.core.compiling import as_one_program
 from jaxbn.core.errors import JaxbnError, check_choice, whole_number
 from jaxbn.core.gradients import gradient_only, held_constant
+from jaxbn.core.modes import in_standard_modes
 from jaxbn.core.weights import summarise
 from jaxbn.model.base import structure_of
-from jaxbn.model.evidence import UNOBSERVED
+from jaxbn.model.evidence import UNOBSERVED, Evidence
 from jaxbn.model.network import Network
 from jaxbn.model.observations import EvidenceLike
 from jaxbn.model.validity import checked_evidence
@@ -62,6 +64,7 @@ def loss_and_coefficients(
     return -bounds.mean(), (jnp.exp(groups - totals) - advantages).reshape(count) / len(groups)
 
 
+@in_standard_modes
 def proposal_loss(
     key: Key,
     network: Network,
@@ -83,6 +86,20 @@ def proposal_loss(
     """
     count, group_size = checked_sizes(objective, num_samples, group_size)
     network, evidence = held_constant((network, checked_evidence(network, evidence)))
+    return as_one_program(
+        lambda: _loss(key, network, evidence, proposal, count, objective, group_size)
+    )
+
+
+def _loss(
+    key: Key,
+    network: Network,
+    evidence: Evidence,
+    proposal: ProposalLike,
+    count: int,
+    objective: str,
+    group_size: int,
+) -> jax.Array:
     tables, sizes = resolve(network, evidence, proposal), structure_of(network).domain.sizes
     if not tables.scopes:
         raise JaxbnError("proposal_loss needs a proposal with at least one table.")

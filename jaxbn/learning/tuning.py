@@ -1,6 +1,6 @@
 """Tuning a table proposal to one case of evidence, by gradient descent on its logits."""
 
-import functools
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -8,8 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbn.core.arrays import Array, Key, is_eager, safe_log, to_device
+from jaxbn.core.compiling import jit_arrays
 from jaxbn.core.errors import JaxbnError, warn, whole_number
 from jaxbn.core.gradients import gradient_only, held_constant
+from jaxbn.core.lookup import row_groups
+from jaxbn.core.modes import in_standard_modes
 from jaxbn.core.random_bits import checked_key
 from jaxbn.core.weights import summarise
 from jaxbn.learning.descent import Tuning, checked_optimizer, descend
@@ -17,6 +20,7 @@ from jaxbn.learning.objectives import DEFAULT_GROUP_SIZE, checked_sizes, loss_an
 from jaxbn.model.base import require_directed
 from jaxbn.model.network import Network
 from jaxbn.model.observations import EvidenceLike
+from jaxbn.model.table import Table
 from jaxbn.model.validity import checked_case
 from jaxbn.proposals.epis import starting_tables
 from jaxbn.proposals.families import as_proposal_tables
@@ -32,6 +36,7 @@ _EVEN_SHARE = 1e-4  # of each row, so that no logit can take a possible state ou
 _FEWEST_USEFUL = 10
 
 
+@in_standard_modes
 def tune_proposal(
     key: Key,
     network: Network,
@@ -49,7 +54,8 @@ def tune_proposal(
     `proposal` is the start: any tables, on any parents, whose zeros stay zero. The default is
     belief propagation's guess, on the network's parents and the co-parents that evidence couples
     them to. Weights are tempered while few draws are effective. See `proposal_loss` for the
-    objectives. `optimizer` is any of Optax's, by default Adam.
+    objectives. `optimizer` is any of Optax's, by default Adam. It sees a `Table` of logits for
+    each name, so a mask can go by name.
 
     >>> import jaxbn
     >>> tuned = tune_proposal(jax.random.key(0), jaxbn.example("fire_alarm"), {"smoke": "yes"})
@@ -78,7 +84,15 @@ def tune_proposal(
         )
     setup, stacks = to_device(refitting(key, network, evidence, start))
     stacks, history = _tune(
-        key, setup, stacks, objective, optimizer, num_steps, count + count % 2, group_size
+        key,
+        setup,
+        stacks,
+        None if optimizer is None else _Named(start),
+        objective,
+        optimizer,
+        num_steps,
+        count + count % 2,
+        group_size,
     )
     if is_eager(history) and not (ess := np.median(np.asarray(history["ess"])[-10:])) >= min(
         _FEWEST_USEFUL, count / 2
@@ -90,11 +104,26 @@ def tune_proposal(
     return Tuning(table_proposal(evidence._domain, as_tables(stacks, start), "tuned"), history)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5, 6, 7))
+class _Named:
+    """Stacks of logits as a `Table` for each name, which is how a user's optimiser sees them."""
+
+    def __init__(self, tables: Mapping[str, Table]) -> None:
+        self._tables = tables
+
+    def of(self, stacks: list[Array]) -> dict[str, Table]:
+        return as_tables(stacks, self._tables)
+
+    def stacks(self, named: Mapping[str, Table]) -> list[Array]:
+        arrays = [named[name].probs for name in self._tables]
+        return row_groups([array.shape for array in arrays]).stack(arrays)
+
+
+@jit_arrays(is_ours=lambda key, setup, start, named, *_: named is None)
 def _tune(
     key: Key,
     setup: Refitting,
     start: list[Array],
+    named: _Named | None,
     objective: str,
     optimizer: Any,
     num_steps: int,
@@ -121,10 +150,18 @@ def _tune(
         }
 
     logits = [jnp.where(rows > 0, safe_log(rows), 0) for rows in start]
-    logits, history = descend(
-        key, loss, logits, checked_optimizer(optimizer, _LEARNING_RATE, num_steps), num_steps
+    optimizer = checked_optimizer(optimizer, _LEARNING_RATE, num_steps)
+    if named is None:  # a few stacks compile far sooner than many tables
+        logits, history = descend(key, loss, logits, optimizer, num_steps)
+        return probs(logits), history
+    tables, history = descend(
+        key,
+        lambda tables, key: loss(named.stacks(tables), key),
+        named.of(logits),
+        optimizer,
+        num_steps,
     )
-    return probs(logits), history
+    return probs(named.stacks(tables)), history
 
 
 def floored_softmax(logits: Array, allowed: Array) -> Array:

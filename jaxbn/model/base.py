@@ -7,9 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbn.core.arrays import Array
+from jaxbn.core.arrays import Array, known_on_host
 from jaxbn.core.errors import JaxbnError, listed, quoted
 from jaxbn.core.lookup import Scope
+from jaxbn.core.modes import in_standard_modes
 from jaxbn.model.domain import Domain
 from jaxbn.model.evidence import Evidence
 from jaxbn.model.observations import EvidenceLike, as_evidence, evidence_from_codes
@@ -51,6 +52,7 @@ class Model:
         index = domain.index(name)
         return None if index in domain.continuous else domain.states[index]
 
+    @in_standard_modes
     def evidence(
         self, observations: EvidenceLike = None, *, codes: Mapping[str, Array] | Array = None
     ) -> Evidence:
@@ -100,7 +102,7 @@ def require_directed(model: Model, what: str) -> None:
 
 def tables_of(model: Model) -> list[Array]:
     """The table of each scope, with shapes checked: `tree.map` can change them."""
-    structure, tables = structure_of(model), model._arrays()
+    structure, tables = structure_of(model), known_on_host(model._arrays())
     if not structure.tabular:
         raise JaxbnError(
             "This needs a network of tables, and this one has other CPDs. It takes query, "

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxbn.core.errors import JaxbnError, listed, quoted, whole_number
+from jaxbn.core.modes import methods_in_standard_modes
 from jaxbn.core.pytrees import pytree_of_fields
 from jaxbn.model.base import require_directed, structure_of
 from jaxbn.model.cpds import Gaussian
@@ -21,6 +22,7 @@ PREVIOUS_SUFFIX = "[t-1]"
 MAX_UNROLLED_VARIABLES = 1_000_000
 
 
+@methods_in_standard_modes
 @pytree_of_fields
 @dataclass(frozen=True, eq=False, init=False)
 class DynamicNetwork:

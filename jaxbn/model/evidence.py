@@ -6,8 +6,10 @@ from dataclasses import dataclass, field
 import jax
 import numpy as np
 
-from jaxbn.core.arrays import Array, namespace
+from jaxbn.core.arrays import Array, namespace, safe_log
 from jaxbn.core.errors import JaxbnError, listed, quoted
+from jaxbn.core.gradients import held_constant
+from jaxbn.core.summation import pairwise_sum
 from jaxbn.model.domain import Domain
 
 UNOBSERVED = -1
@@ -106,3 +108,15 @@ def observed_values(evidence: Evidence) -> Array:
     source = np.arange(values.shape[-1])
     source[list(real)] = len(source) + np.arange(len(real))
     return xp.concatenate([values, evidence.values], axis=-1)[..., source]
+
+
+def is_empty(evidence: Evidence) -> Array:
+    """For each case, whether it observes nothing at all."""
+    values = observed_values(evidence)
+    return namespace(values).isnan(values).all(axis=-1) & (not evidence.likelihoods)
+
+
+def log_ceiling(evidence: Evidence) -> Array:
+    """For each case, the most that discrete evidence can give log P(e): 0, but for likelihoods."""
+    peaks = (safe_log(its.max(axis=-1)) for its in held_constant(evidence.likelihoods).values())
+    return np.zeros(evidence.batch_shape) + pairwise_sum(peaks)

@@ -5,30 +5,30 @@ Nodes with the same function and shapes share compiled code, however many of the
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbn.core.arrays import Array, Key, folded, is_traced, namespace, safe_log
-from jaxbn.core.categorical import draw_state, normalised_rows
-from jaxbn.core.distributions import draw_from_distribution
+from jaxbn.core.arrays import Array, folded, is_traced, known_on_host, namespace, safe_log
+from jaxbn.core.categorical import as_distributions, normalised_rows
 from jaxbn.core.errors import JaxbnError
+from jaxbn.core.precision import spacing
 from jaxbn.model.cpds import (
-    Deterministic,
-    FromDistribution,
     Gaussian,
     Node,
     NoisyMax,
     NoisyOr,
     Softmax,
-    applied,
 )
+from jaxbn.model.custom import custom_function
+from jaxbn.model.distributions import Categorical, Normal
 from jaxbn.model.table import Table
 
 Sizes = Sequence[int | None]  # of each parent and then the variable; None if it is continuous
+
+_OUT_OF_REACH = 20.0  # nats
 
 
 class Kernel(NamedTuple):
@@ -40,44 +40,29 @@ class Kernel(NamedTuple):
     valid: Array = True
 
 
-class Categorical(NamedTuple):
-    probs: Array
-
-    def sample(self, key: Key) -> Array:
-        return jnp.where(jnp.isnan(self.probs).any(), np.nan, draw_state(key, self.probs))
-
-    def log_prob(self, value: Array) -> Array:
-        return safe_log(self.probs[value.astype(jnp.int32)])
-
-
-class _Normal(NamedTuple):
-    mean: Array
-    std: Array
-
-    def sample(self, key: Key) -> Array:
-        return self.mean + self.std * jax.random.normal(key)
-
-    def log_prob(self, value: Array) -> Array:
-        return jax.scipy.stats.norm.logpdf(value, self.mean, self.std)
-
-
-class Certain(NamedTuple):
-    """A real number with no density."""
-
-    value: Array
-
-
 def kernel_of(cpd: Table | Node, sizes: Sizes) -> Kernel:
     """Shapes are checked here, and values too where they are known."""
+    if isinstance(cpd, Node) and is_custom(cpd):
+        return Kernel(*custom_function(cpd, tuple(sizes)), max(len(sizes) - 1, 1))
     inner, width = cpd if isinstance(cpd, Table) else cpd.cpd, _room(len(sizes) - 1)
-    builder = _BUILDERS.get(type(inner))
-    if builder is None:
-        assert isinstance(cpd, Node)
-        return Kernel(_Custom(cpd.rebuild, tuple(sizes)), cpd.arrays, max(len(sizes) - 1, 1))
-    function, arrays, valid, rule = builder(inner, sizes, width)
+    function, arrays, valid, rule = _BUILDERS[type(inner)](known_on_host(inner), sizes, width)
     if not is_traced(valid) and not valid:
         raise JaxbnError(f"{rule}.")
     return Kernel(function, arrays, width, valid)
+
+
+def is_custom(cpd: Table | Node) -> bool:
+    """Whether it runs the user's code."""
+    return isinstance(cpd, Node) and type(cpd.cpd) not in _BUILDERS
+
+
+def is_linear(function: Any) -> bool:
+    """Whether a kernel uses no real parent but in a sum, whose rounding it knows."""
+    return function in (_table, _gaussian, _noisy_or, _noisy_max)
+
+
+def is_gaussian(function: Any) -> bool:
+    return function is _gaussian
 
 
 def _room(length: int) -> int:
@@ -131,41 +116,46 @@ def _finite(*arrays: Array) -> Array:
 
 
 def _table(arrays: Any, parents: Array) -> Categorical:
-    return Categorical(arrays[1][_row(arrays[0], parents)])
+    return Categorical(*(array[_row(arrays[0], parents)] for array in arrays[1:]))
 
 
-def _gaussian(arrays: Any, parents: Array) -> _Normal:
+def _gaussian(arrays: Any, parents: Array) -> Normal:
     mean, std, weights = (array[_row(arrays[0], parents)] for array in arrays[1:])
-    return _Normal(mean + _total(weights * parents), std)
+    terms = weights * parents
+    return Normal(mean + _total(terms), std, spacing(abs(mean) + _total(abs(terms))))
 
 
 def _softmax(arrays: Any, parents: Array) -> Categorical:
     bias, weights = (array[_row(arrays[0], parents)] for array in arrays[1:])
     logits = bias + _total(weights * parents)
-    chances = jnp.exp(logits - jax.lax.stop_gradient(folded(jnp.maximum, logits, [0])))
-    return Categorical(chances / folded(jnp.add, chances, [0]))
+    logits -= jax.lax.stop_gradient(folded(jnp.maximum, logits, [0]))
+    total = folded(jnp.add, jnp.exp(logits), [0])
+    # Rounding matters only between states that are both within reach.
+    rounding = spacing(abs(bias) + _total(abs(weights * parents)))
+    is_near = logits > -_OUT_OF_REACH - 2 * rounding
+    rounding = jnp.where(is_near.sum() > 1, jnp.where(is_near, rounding, 0).max(), 0)
+    return Categorical(jnp.exp(logits) / total, logits - jnp.log(total), rounding)
 
 
 def _noisy_or(arrays: Any, parents: Array) -> Categorical:
     log_off = arrays[0] + _total(jnp.where(parents > 0, arrays[1], 0))
-    return Categorical(jnp.stack([jnp.exp(log_off), -jnp.expm1(log_off)]))
+    on = -jnp.expm1(log_off)
+    return Categorical(jnp.stack([jnp.exp(log_off), on]), jnp.stack([log_off, safe_log(on)]))
 
 
 def _noisy_max(arrays: Any, parents: Array) -> Categorical:
     leak, effects = arrays  # logs of the chance of at most each state
     at_most = leak + _total(effects[np.arange(len(parents)), parents.astype(jnp.int32)].T)
     below = jnp.concatenate([jnp.full(1, -np.inf), at_most[:-1]])
-    return Categorical(
-        jnp.exp(at_most)
-        * -jnp.expm1(jnp.minimum(below - jnp.where(at_most == -np.inf, 0, at_most), 0))
-    )
+    share = -jnp.expm1(jnp.minimum(below - jnp.where(at_most == -np.inf, 0, at_most), 0))
+    return Categorical(jnp.exp(at_most) * share, at_most + safe_log(share))
 
 
 def _from_table(cpd: Table, sizes: Sizes, width: int) -> tuple[Any, ...]:
-    rows = _by_row("The table", cpd.probs, sizes, cpd.probs.shape[-1:])
+    rows = _by_row("The table", as_distributions(cpd.probs), sizes, cpd.probs.shape[-1:])
     return (
         _table,
-        (_strides(sizes, width), rows),
+        (_strides(sizes, width), rows, safe_log(rows)),
         normalised_rows(cpd.probs)[1],
         "Each row must be a distribution",
     )
@@ -225,9 +215,10 @@ def _from_noisy_max(cpd: NoisyMax, sizes: Sizes, width: int) -> tuple[Any, ...]:
             "leak for each state."
         )
     rows, valid = normalised_rows(xp.vstack([cpd.leak, *cpd.effects]))
-    # From the chance of a later state, so that tiny chances keep their digits.
+    # From whichever is smaller, that chance or the rest, so that tiny chances keep their digits.
     beyond = xp.pad(xp.cumsum(rows[:, :0:-1], axis=1)[:, ::-1], [(0, 1), (0, 1)]).clip(0, 1)
-    logs = xp.where(beyond == 1, -np.inf, xp.log1p(-xp.where(beyond == 1, 0, beyond)))
+    at_most = xp.pad(xp.cumsum(rows, axis=1), [(0, 1), (0, 0)], constant_values=1)
+    logs = xp.where(beyond > 0.5, safe_log(at_most), xp.log1p(-xp.minimum(beyond, 0.5)))
     source, first = np.full((width, _room(max(map(len, cpd.effects), default=1))), len(rows)), 1
     for at, effect in enumerate(cpd.effects):
         source[at, : len(effect)], first = first + np.arange(len(effect)), first + len(effect)
@@ -246,52 +237,3 @@ _BUILDERS: dict[type, Callable[..., tuple[Any, ...]]] = {
     NoisyOr: _from_noisy_or,
     NoisyMax: _from_noisy_max,
 }
-
-
-@dataclass(frozen=True)
-class _Custom:
-    rebuild: Callable[[list[Array]], Any]
-    sizes: tuple[int | None, ...]
-
-    def __call__(self, arrays: list[Array], parents: Array) -> Any:
-        cpd, size = self.rebuild(arrays), self.sizes[-1]
-        given = [
-            value if its is None else value.astype(jnp.int32)
-            for value, its in zip(parents, self.sizes[:-1], strict=False)
-        ]
-        if isinstance(cpd, Deterministic):
-            value = _scalar(applied(cpd, given))
-            if size is None:
-                return Certain(value)
-            return Categorical(
-                jnp.where((value == np.arange(size)).any(), value == np.arange(size), np.nan)
-            )
-        if isinstance(cpd, FromDistribution):
-            found = applied(cpd, given)
-            return _Given(lambda key: draw_from_distribution(found, key), found.log_prob, size)
-        return _Given(
-            lambda key: cpd.sample(key, *given), lambda value: cpd.log_prob(value, *given), size
-        )
-
-
-class _Given(NamedTuple):
-    draw: Callable[[Key], Array]
-    density: Callable[[Array], Array]
-    size: int | None
-
-    def sample(self, key: Key) -> Array:
-        value = _scalar(self.draw(key))
-        return (
-            value
-            if self.size is None
-            else jnp.where((value == np.arange(self.size)).any(), value, np.nan)
-        )
-
-    def log_prob(self, value: Array) -> Array:
-        return _scalar(self.density(value if self.size is None else value.astype(jnp.int32)))
-
-
-def _scalar(value: Array) -> Array:
-    if jnp.size(value) != 1:
-        raise JaxbnError(f"A CPD must give one number for one draw, not shape {jnp.shape(value)}.")
-    return jnp.asarray(value, float).reshape(())

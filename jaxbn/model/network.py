@@ -8,22 +8,31 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbn.core.arrays import Array, float_dtype, is_traced, namespace, safe_log
+from jaxbn.core.categorical import as_distributions
 from jaxbn.core.errors import JaxbnError, listed, quoted
+from jaxbn.core.modes import methods_in_standard_modes
 from jaxbn.core.notebooks import html_table
+from jaxbn.core.summation import pairwise_sum
 from jaxbn.model.base import Model, Structure, tables_of
 from jaxbn.model.cpds import CPD, BuiltIn, Deterministic, Node
 from jaxbn.model.domain import Domain, Label, check_names
 from jaxbn.model.evidence import UNOBSERVED, check_codes, is_valid, observed_values
 from jaxbn.model.graph import topological_order
 from jaxbn.model.nodes import held, kernel_for, labels_of, log_probs, released, scope_of
-from jaxbn.model.observations import EvidenceLike, as_evidence
+from jaxbn.model.observations import EvidenceLike, one_case_of
 from jaxbn.model.table import Table, normalised_tables
+from jaxbn.model.validity import checked_evidence, tables_are_valid
 
 
 def _itself(value: Array) -> Array:
     return value
 
 
+def fixed_at(value: Array) -> Deterministic:
+    return Deterministic(_itself, value)
+
+
+@methods_in_standard_modes
 @jax.tree_util.register_pytree_with_keys_class
 class Network(Model):
     """A Bayesian network, from a mapping of each variable's name to its CPD, in any order.
@@ -105,14 +114,12 @@ class Network(Model):
         if not isinstance(interventions, Mapping | None):
             raise JaxbnError(f"do takes a mapping from name to state, not {quoted(interventions)}.")
         domain, settings = self._structure.domain, {**(interventions or {}), **by_name}
-        evidence = as_evidence(domain, settings)
+        evidence = one_case_of(domain, settings)
         tables: dict[str, Any] = {}
         for name in settings:
             index = domain.index(name)
             if index in domain.continuous and settings[name] is not None:
-                tables[name] = Deterministic(
-                    _itself, evidence.values[domain.continuous.index(index)]
-                )
+                tables[name] = fixed_at(evidence.values[domain.continuous.index(index)])
                 continue
             code = evidence.codes[..., index]
             if name in evidence.likelihoods or (not is_traced(code) and code == UNOBSERVED):
@@ -129,7 +136,7 @@ class Network(Model):
         assignment that is incomplete or out of range gives NaN, as does a bad row of a batch.
         """
         domain = self._structure.domain
-        evidence = as_evidence(domain, assignment)
+        evidence = checked_evidence(self, assignment)
         if evidence.likelihoods:
             raise JaxbnError(
                 f"log_prob needs one state for each of {listed(evidence.likelihoods)}."
@@ -144,7 +151,7 @@ class Network(Model):
         if not self._structure.tabular:
             values = jnp.asarray(observed_values(evidence)).reshape(-1, len(domain))
             nodes = zip(self._structure.scopes, self._cpds, strict=True)
-            total = sum(
+            total = pairwise_sum(
                 log_probs(kernel_for(domain, scope, cpd), values[:, np.array(scope)])
                 for scope, cpd in nodes
             )
@@ -156,11 +163,13 @@ class Network(Model):
         codes, sizes = xp.asarray(evidence.codes), np.array(domain.sizes)
         in_range = (codes >= 0) & (codes < sizes)
         columns = xp.moveaxis(xp.where(in_range, codes, 0), -1, 0)
-        total = sum(
-            safe_log(xp.asarray(table)[tuple(columns[index] for index in scope)])
+        total = pairwise_sum(
+            xp.asarray(safe_log(as_distributions(table)))[tuple(columns[index] for index in scope)]
             for scope, table in zip(self._structure.scopes, tables_of(self), strict=True)
         )
-        return jnp.asarray(xp.where(in_range.all(axis=-1), total, np.nan), float_dtype())
+        return jnp.asarray(
+            xp.where(in_range.all(axis=-1) & tables_are_valid(self), total, np.nan), float_dtype()
+        )
 
     def __repr__(self) -> str:
         arcs = sum(map(len, self._structure.parents))

@@ -1,8 +1,7 @@
-"""Taking any CPD into a network, and turning a small discrete one into a table."""
+"""Taking any CPD into a network, and getting its kernel."""
 
 import dataclasses
-import functools
-import math
+import weakref
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -10,14 +9,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbn.core.arrays import Array, to_device
-from jaxbn.core.errors import JaxbnError, listed, quoted
+from jaxbn.core.arrays import Array, is_traced, to_device
+from jaxbn.core.errors import JaxbnError, listed, quoted, warn
 from jaxbn.core.lookup import Scope
-from jaxbn.core.pytrees import split_arrays
+from jaxbn.core.pytrees import is_float, split_arrays
 from jaxbn.model.cpds import BuiltIn, Node
+from jaxbn.model.custom import Custom, Identified, identified
+from jaxbn.model.distributions import Certain
 from jaxbn.model.domain import CONTINUOUS, MAX_STATES, Domain, Label, checked_labels
-from jaxbn.model.kernels import Certain, Kernel, kernel_of
+from jaxbn.model.kernels import Kernel, is_custom, kernel_of
 from jaxbn.model.table import Table, checked_parents, state_labels, table_scope
+
+_sources: weakref.WeakKeyDictionary[Node, weakref.ref[Any]] = weakref.WeakKeyDictionary()
 
 
 def held(name: str, cpd: Any) -> Table | Node:
@@ -33,7 +36,10 @@ def held(name: str, cpd: Any) -> Table | Node:
     states = None if cpd.states is None else checked_labels(cpd.states)
     # Without its parents' names, a built-in CPD can share compiled code with its like.
     arrays, rebuild = split_arrays(_without_parents(cpd) if isinstance(cpd, BuiltIn) else cpd)
-    return Node(arrays, rebuild, checked_parents(cpd.parents), states)
+    node = Node(arrays, rebuild, checked_parents(cpd.parents), states)
+    if not isinstance(cpd, BuiltIn) and hasattr(cpd, "__weakref__"):
+        _sources[node] = weakref.ref(cpd)
+    return node
 
 
 def _without_parents(cpd: BuiltIn) -> BuiltIn:
@@ -107,29 +113,48 @@ def log_probs(kernel: Kernel, family: Array) -> Array:
     return jax.vmap(one, (None, 0))(to_device(kernel.arrays), jnp.asarray(family, float))
 
 
-def as_table(domain: Domain, scope: Scope, cpd: Node) -> Table:
-    shape = tuple(domain.sizes[index] for index in scope)
-    kernel, rows = (
-        kernel_for(domain, scope, cpd),
-        np.indices(shape[:-1]).reshape(len(shape) - 1, math.prod(shape[:-1])).T,
-    )
-    probs = _rows(
-        kernel.function,
-        kernel.arrays,
-        np.pad(rows, [(0, 0), (0, kernel.width - rows.shape[1])]) * 1.0,
-        shape[-1],
-    )
-    return Table(probs.reshape(shape), parents=cpd.parents, states=cpd.states)
+def has_custom_nodes(network: Any) -> bool:
+    return any(map(is_custom, network._cpds))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 3))
-def _rows(function: Any, arrays: Any, parents: Array, size: int) -> Array:
-    def row(parents: Array) -> Array:
-        found = function(arrays, parents)
-        return (
-            found.probs
-            if hasattr(found, "probs")
-            else jnp.exp(jax.vmap(found.log_prob)(jnp.arange(size) * 1.0))
-        )
+def identified_kernels(domain: Domain, nodes: Iterable[tuple[Scope, Table | Node]]) -> list[Kernel]:
+    """Kernels to compile. Each of the user's functions is traced once, to see what it now does."""
+    seen: dict[Any, Identified] = {}
 
-    return jax.vmap(row)(parents)
+    def one(scope: Scope, cpd: Table | Node) -> Kernel:
+        kernel = kernel_for(domain, scope, cpd)
+        if not isinstance(kernel.function, Custom):
+            return kernel
+        alike = kernel.function, tuple(map(jax.typeof, kernel.arrays))
+        if alike not in seen:
+            seen[alike] = identified(kernel.function, kernel.arrays)
+        return kernel._replace(function=seen[alike])
+
+    return [one(*node) for node in nodes]
+
+
+def custom_kernels(network: Any) -> list[Any]:
+    structure = network._structure
+    nodes = [
+        pair for pair in zip(structure.scopes, network._cpds, strict=True) if is_custom(pair[1])
+    ]
+    return [kernel.function for kernel in identified_kernels(structure.domain, nodes)]
+
+
+def warn_of_changed_cpds(network: Any) -> None:
+    """A network holds the values that a CPD had when it joined, which a mutable one can leave."""
+    for name, node in zip(network.variables, network._cpds, strict=True):
+        source = _sources[node]() if isinstance(node, Node) and node in _sources else None
+        if source is None:
+            continue
+        now, rebuild = split_arrays(source)
+        pairs = [pair for pair in zip(now, node.arrays, strict=False) if is_float(pair[0])]
+        if rebuild != node.rebuild or any(a is not b and not _are_equal(a, b) for a, b in pairs):
+            warn(
+                f"The CPD of {quoted(name)} has changed in place since this network was made, and "
+                f"the network still holds its old values. Use net.replace({{{quoted(name)}: cpd}})."
+            )
+
+
+def _are_equal(one: Array, other: Array) -> bool:
+    return not is_traced(one, other) and np.array_equal(one, other)

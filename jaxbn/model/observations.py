@@ -7,9 +7,10 @@ from typing import Any, TypeAlias
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbn.core.arrays import Array, is_traced, namespace
+from jaxbn.core.arrays import Array, is_traced, known_on_host, namespace
 from jaxbn.core.errors import JaxbnError, listed, quoted, warn
 from jaxbn.model.cells import cell_label, match_columns
+from jaxbn.model.columns import as_columns
 from jaxbn.model.domain import Domain, as_number, plain
 from jaxbn.model.evidence import UNOBSERVED, UNREADABLE, Evidence, check_likelihood
 from jaxbn.model.table import float_array
@@ -20,15 +21,17 @@ EvidenceLike: TypeAlias = Any
 
 def as_evidence(domain: Domain, observations: EvidenceLike) -> Evidence:
     if observations is None:
-        return _one_case(domain, {})
+        return one_case_of(domain, {})
     if isinstance(observations, Evidence):
         return _checked_against(domain, observations)
     if isinstance(observations, Mapping):
-        return _one_case(domain, observations)
+        if (columns := as_columns(domain, observations)) is None:
+            return one_case_of(domain, observations)
+        return _batch(domain, _rows_of(domain, columns))
     if hasattr(observations, "columns"):
         return _batch(domain, _frame_rows(domain, observations))
     if hasattr(observations, "to_dict"):  # one row of a pandas frame
-        return _one_case(domain, observations.to_dict())
+        return one_case_of(domain, observations.to_dict())
     if isinstance(observations, list | tuple):
         return _batch(domain, observations)
     raise JaxbnError(
@@ -90,6 +93,7 @@ def _checked_against(domain: Domain, evidence: Evidence) -> Evidence:
             f"codes need a last axis of {len(domain)}, one per variable, "
             f"but have shape {np.shape(evidence.codes)}."
         )
+    evidence = known_on_host(evidence)
     evidence = Evidence(_int32_codes(evidence.codes), evidence.likelihoods, domain, evidence.values)
     for name, likelihood in evidence.likelihoods.items():
         expected = (*evidence.batch_shape, domain.sizes[domain.index(name)])
@@ -107,6 +111,10 @@ def _frame_rows(domain: Domain, frame: Any) -> list[object]:
     columns = {
         name: frame[headings[at]].to_list() for at, name in match_columns(domain, headings).items()
     }
+    return _rows_of(domain, columns) if columns else [{}] * len(frame)
+
+
+def _rows_of(domain: Domain, columns: Mapping[str, list[Any]]) -> list[object]:
     label = functools.cache(lambda name, text: cell_label(domain, domain.index(name), text))
 
     def case(row: int) -> object:
@@ -118,10 +126,10 @@ def _frame_rows(domain: Domain, frame: Any) -> list[object]:
         except JaxbnError as error:
             return error
 
-    return list(map(case, range(len(frame))))
+    return list(map(case, range(max(map(len, columns.values()), default=0))))
 
 
-def _one_case(domain: Domain, case: Mapping[str, object]) -> Evidence:
+def one_case_of(domain: Domain, case: Mapping[str, object]) -> Evidence:
     cells = {name: _read_cell(domain, name, value) for name, value in case.items()}
     hard = {index: code for index, code, _ in cells.values()}
     soft = {name: weights for name, (_, _, weights) in cells.items() if weights is not None}
@@ -275,7 +283,7 @@ def _likelihood(domain: Domain, index: int, value: Any) -> Array:
         raise JaxbnError(
             f"The likelihoods of {quoted(name)} need one number for each of "
             f"{listed(domain.states[index])}, but have shape {weights.shape}. "
-            "For allowed states pass a set; for a batch, a list of mappings."
+            "For allowed states pass a set; for a batch, a data frame or a list of mappings."
         )
     if not is_traced(weights):
         check_likelihood(name, weights)

@@ -1,15 +1,20 @@
 """Checking values again at the point of use, since `tree.map` and `jit` skip validation."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
-from jaxbn.core.arrays import Array, is_eager, is_traced, to_host
+from jaxbn.core.arrays import Array, float_dtype, is_eager, is_traced, to_host
 from jaxbn.core.categorical import normalised_rows
 from jaxbn.core.errors import JaxbnError
 from jaxbn.core.lookup import flattened, row_groups
+from jaxbn.core.precision import holds_underflow, underflow_can_matter
 from jaxbn.model.base import Model, structure_of, tables_of
-from jaxbn.model.evidence import Evidence, check_codes
+from jaxbn.model.cpds import Node
+from jaxbn.model.evidence import Evidence, check_codes, log_ceiling
 from jaxbn.model.markov import check_factor
+from jaxbn.model.nodes import warn_of_changed_cpds
 from jaxbn.model.observations import EvidenceLike, as_evidence
 from jaxbn.model.table import normalised_tables
 
@@ -39,6 +44,8 @@ def checked_evidence(model: Model, evidence: EvidenceLike) -> Evidence:
     """Evidence as arrays, on the host if known. Outside `jit`, bad tables or one bad case raise."""
     evidence = as_evidence(structure_of(model).domain, evidence)
     evidence = jax.tree.map(lambda leaf: leaf if is_traced(leaf) else to_host(leaf), evidence)
+    if not structure_of(model).tabular:
+        warn_of_changed_cpds(model)
     if is_eager(model, evidence):
         if structure_of(model).tabular and not tables_are_valid(model):
             _check_tables(model)
@@ -52,3 +59,21 @@ def checked_case(model: Model, evidence: EvidenceLike, caller: str) -> Evidence:
     if evidence.batch_shape:
         raise JaxbnError(f"{caller} takes one case of evidence, not a batch.")
     return evidence
+
+
+def underflow_matters(model: Model, evidence: Evidence, log_evidence: Array) -> Array:
+    """For each case, whether a probability too small for its floats may have changed the answer."""
+    structure, dtype = structure_of(model), float_dtype()
+    if is_traced(model, evidence):
+        suspects: Any = model, evidence.likelihoods
+    elif not structure.tabular:  # the logs of tables and likelihoods are taken in float64
+        suspects = [cpd for cpd in model._cpds if isinstance(cpd, Node)]  # type: ignore[attr-defined]
+    elif structure.directed:
+        suspects, dtype = model, np.dtype(np.float64)
+    else:
+        return np.False_
+    others = log_ceiling(evidence).clip(min=0) if structure.directed else np.inf
+    can_matter = underflow_can_matter(log_evidence, others, dtype)
+    if not is_traced(can_matter) and not can_matter.any():
+        return can_matter
+    return can_matter & holds_underflow(suspects, dtype)

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxbn.core.arrays import Array
 from jaxbn.core.errors import JaxbnError, warn
+from jaxbn.core.modes import in_standard_modes
 from jaxbn.core.status import Status
 from jaxbn.model.domain import CONTINUOUS
 from jaxbn.plots.canvas import BLUE, GREY, PLAIN, new_figure, short
@@ -20,6 +21,7 @@ def check_one_case(status: Array) -> None:
         raise JaxbnError("A picture shows one case that has an answer, not a batch or a failure.")
 
 
+@in_standard_modes
 def plot_marginals(posterior: Posterior) -> Any:
     """A Matplotlib figure of each target's likeliest states, with 95% intervals."""
     check_one_case(posterior.status)
@@ -61,6 +63,7 @@ def plot_marginals(posterior: Posterior) -> Any:
     return figure
 
 
+@in_standard_modes
 def plot_weights(samples: Samples) -> Any:
     """A Matplotlib figure: the spread of the log weights, and log P(e) and the ESS as draws add up.
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxbn.core.errors import JaxbnError
+from jaxbn.core.modes import in_standard_modes
 from jaxbn.model.base import Structure, require_directed, structure_of
 from jaxbn.model.domain import CONTINUOUS
 from jaxbn.model.graph import children_of
@@ -22,6 +23,7 @@ _WIDTH, _LINE, _GAP = 1.7, 0.2, 0.45  # inches
 _MOST_STATES = 6
 
 
+@in_standard_modes
 def plot_network(network: Network, posterior: Posterior | None = None) -> Any:
     """A Matplotlib figure. A node shows its likeliest states; a certain one is orange."""
     require_directed(network, "plot_network")

@@ -7,12 +7,14 @@ import numpy as np
 
 from jaxbn.core.arrays import Array
 from jaxbn.core.errors import JaxbnError, warn
+from jaxbn.core.modes import in_standard_modes
 from jaxbn.filtering.result import FilterResult
 from jaxbn.plots.canvas import BLUE, GREY, PLAIN, new_figure, short
 
 _MOST_PANELS = 8
 
 
+@in_standard_modes
 def plot_filter(result: FilterResult, observations: Array = None) -> Any:
     """A Matplotlib figure: states with bands of two deviations, regimes, and the particles' ESS."""
     if np.ndim(result.increments) != 1:

@@ -8,10 +8,12 @@ import jax
 
 from jaxbn.core.compiling import jit_arrays
 from jaxbn.core.errors import JaxbnError
+from jaxbn.core.modes import methods_in_standard_modes
 from jaxbn.model.evidence import Evidence
 from jaxbn.model.table import Table
 
 
+@methods_in_standard_modes
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class AmortizedProposal:
@@ -29,6 +31,6 @@ class AmortizedProposal:
         return _evaluate(self, evidence)
 
 
-@jit_arrays
+@jit_arrays(is_ours=lambda proposal, _: getattr(proposal.function, "is_ours", False))
 def _evaluate(proposal: AmortizedProposal, evidence: Evidence) -> Mapping[str, Table]:
     return proposal.function(proposal.parameters, evidence)

@@ -17,6 +17,7 @@ from jaxbn.core.buckets import Buckets
 from jaxbn.core.errors import ImpossibleEvidenceError, whole_number
 from jaxbn.core.gradients import held_constant
 from jaxbn.core.lookup import addresses, flattened
+from jaxbn.core.modes import in_standard_modes
 from jaxbn.core.schedule import layers_of, on_accelerator
 from jaxbn.exact.mini_buckets import Bounded, mini_bucket_messages
 from jaxbn.exact.ordering import good_order
@@ -33,6 +34,7 @@ DEFAULT_MINI_BUCKET_SIZE = 2**20
 _SCORES_PER_LAYER = 256  # a float for each state of each variable, for every draw
 
 
+@in_standard_modes
 def exact_proposal(
     network: Model, evidence: EvidenceLike = None, *, max_table_size: int = DEFAULT_MAX_TABLE_SIZE
 ) -> Proposal:
@@ -47,6 +49,7 @@ def exact_proposal(
     return _possible(elimination_proposal(network, evidence, problem, plan, "exact"))
 
 
+@in_standard_modes
 def mini_bucket_proposal(
     network: Model, evidence: EvidenceLike = None, *, max_table_size: int = DEFAULT_MINI_BUCKET_SIZE
 ) -> Proposal:

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from jaxbn.core.arrays import Array, aligned, namespace, safe_log
 from jaxbn.core.gradients import held_constant
 from jaxbn.core.lookup import Scope
+from jaxbn.core.modes import in_standard_modes
 from jaxbn.exact.problem import Factor, mentioned, relevant_factors
 from jaxbn.model.base import require_directed, structure_of
 from jaxbn.model.evidence import Evidence, state_weights
@@ -21,6 +22,7 @@ _SPREAD = 0.1
 _RULED_OUT = 1e-6  # the floor for a state that propagation finds all but impossible
 
 
+@in_standard_modes
 def epis_bn_proposal(network: Network, evidence: EvidenceLike = None) -> Proposal:
     """Q(x | parents) is proportional to P(x | parents) lambda(x), with small entries raised.
 

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxbn.core.arrays import Array, aligned, is_traced, namespace
+from jaxbn.core.arrays import Array, aligned, is_traced, known_on_host, namespace
 from jaxbn.core.lookup import Scope
 from jaxbn.exact.problem import mentioned
 from jaxbn.model.base import structure_of
@@ -54,7 +54,10 @@ def families(network: Network, evidence: Evidence) -> list[Scope]:
 
 def own_table(network: Network, scope: Scope) -> Array:
     """The network's table for the scope's last variable, repeated along the extra parents."""
-    structure, table = structure_of(network), network.table(network.variables[scope[-1]])
+    structure, table = (
+        structure_of(network),
+        known_on_host(network.table(network.variables[scope[-1]])),
+    )
     shape = [structure.domain.sizes[variable] for variable in scope]
     xp = namespace(table)
     return xp.broadcast_to(aligned(xp.asarray(table), structure.scopes[scope[-1]], scope), shape)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from jaxbn.core import loops
 from jaxbn.core.arrays import Array, is_traced, safe_log, take, to_device, to_host
 from jaxbn.core.lookup import flattened
 from jaxbn.exact.problem import Factor
@@ -95,7 +95,7 @@ def _propagate(graph: _Graph, num_edges: int) -> Array:
 
     zeros = jnp.zeros(len(graph.slot_state), graph.log_entries.dtype)
     start = jnp.int32(0), zeros[0] + np.inf, zeros
-    _, _, messages = lax.while_loop(
+    _, _, messages = loops.while_loop(
         lambda carry: (carry[0] < _MOST_ROUNDS) & (carry[1] > _TOLERANCE), update, start
     )
     return to_factors(messages)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxbn.core.arrays import Array, aligned, is_traced, namespace
+from jaxbn.core.arrays import Array, aligned, is_traced, known_on_host, namespace
 from jaxbn.core.errors import JaxbnError, quoted
 from jaxbn.core.lookup import Scope
 from jaxbn.exact.plan import CHEAP_TABLE_SIZE
@@ -23,7 +23,7 @@ def covers_support(network: Model, evidence: Evidence, proposal: ProposalTables)
     needed = xp.asarray(evidence.codes)[..., np.array(proposal.must_be_observed, int)]
     covered = (needed != UNOBSERVED).all(axis=-1)
     if proposal.eliminated is not None:
-        return proposal.eliminated._support == support_fingerprint(network, evidence)
+        return known_on_host(proposal.eliminated._support) == support_fingerprint(network, evidence)
     for scope, gaps in _gaps(network, evidence, proposal):
         covered = covered & ~gaps.any(axis=tuple(range(-len(scope), 0)))
     return covered

@@ -4,10 +4,11 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
+from jaxbn.core import loops
 from jaxbn.core.arrays import Array, Key, namespace, to_device
 from jaxbn.core.errors import whole_number
+from jaxbn.core.modes import in_standard_modes
 from jaxbn.core.random_bits import checked_key
 from jaxbn.core.weights import ratio, summarise
 from jaxbn.model.base import require_directed, structure_of
@@ -23,6 +24,7 @@ _DRAWS_FOR_HALF_STEP = 10
 _KEPT_FROM_START = 0.01
 
 
+@in_standard_modes
 def ais_bn_proposal(
     key: Key,
     network: Network,
@@ -66,7 +68,7 @@ def _learn(
         return [moved_rows(*rows, rate) for rows in zip(stacks, counts, start, strict=True)], None
 
     rates = jnp.geomspace(_FIRST_RATE, _LAST_RATE, num_steps)
-    return lax.scan(stage, start, (jax.random.split(key, num_steps), rates))[0]
+    return loops.scan(stage, start, (jax.random.split(key, num_steps), rates))[0]
 
 
 def moved_rows(rows: Array, counts: Array, start: Array, rate: Array) -> Array:

@@ -1,5 +1,6 @@
 """From kept draws, weighted or accepted, to `Samples` with their figures and status."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -9,9 +10,9 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxbn.core import tail
-from jaxbn.core.arrays import Array
+from jaxbn.core.arrays import Array, is_traced, known_on_host, to_device
 from jaxbn.core.devices import draws_per_device, gathered, one_each
-from jaxbn.core.status import Status
+from jaxbn.core.status import Cause, Status, with_cause
 from jaxbn.core.weights import WeightSummary, merge, summarise
 from jaxbn.model.domain import Domain
 from jaxbn.sampling.rejection import Accepted
@@ -26,17 +27,31 @@ def weighted_samples(
     mesh: Mesh | None,
     log_bound: Array = np.inf,
     weighted: bool = True,
+    is_unconditioned: Array = False,
 ) -> tuple[Samples, Array]:
     """Also their effective number. Forward draws are not `weighted`: even a few are exact."""
-    log_evidence, stderr, ess, status = _weight_figures(log_weights, log_bound, weighted, mesh)
+    (log_evidence, stderr), ess, status = _weight_figures(
+        log_weights, log_bound, weighted, is_unconditioned, mesh
+    )
     return Samples(
         log_weights, log_evidence, stderr, status, None, states, None, domain, weighted
     ), ess
 
 
-@functools.partial(jax.jit, static_argnums=3)
+def with_found_cause(samples: Samples, applies: Array, cause: Cause) -> Samples:
+    status, applies = known_on_host((samples.status, applies))
+    if not is_traced(applies) and not np.any(applies):
+        return samples
+    return dataclasses.replace(samples, status=to_device(with_cause(status, applies, cause)))
+
+
+@functools.partial(jax.jit, static_argnums=4)
 def _weight_figures(
-    log_weights: Array, log_bound: Array, weighted: Array, mesh: Mesh | None
+    log_weights: Array,
+    log_bound: Array,
+    weighted: Array,
+    is_unconditioned: Array,
+    mesh: Mesh | None,
 ) -> tuple[Array, ...]:
     if mesh is None:
         summary, lanes = summarise(log_weights)[0], tail.lane_maxima(log_weights)
@@ -44,7 +59,7 @@ def _weight_figures(
         summary, lanes = _summarised_apart(log_weights, mesh)
     status = summary.status(tail.largest(lanes), log_bound=log_bound)
     status = jnp.where(~weighted & (status == Status.UNRELIABLE), Status.OK.value, status)
-    return summary.log_mean, summary.log_mean_stderr, summary.ess, status
+    return summary.log_mean_estimate(is_unconditioned), summary.ess, summary.with_rounding(status)
 
 
 def _summarised_apart(log_weights: Array, mesh: Mesh) -> tuple[WeightSummary, Array]:
@@ -66,10 +81,16 @@ def _summarised_apart(log_weights: Array, mesh: Mesh) -> tuple[WeightSummary, Ar
 
 
 def accepted_samples(
-    accepted: Accepted, log_scale: Array, scores: Array, domain: Domain
+    accepted: Accepted,
+    log_scale: Array,
+    scores: Array,
+    domain: Domain,
+    is_unconditioned: Array = False,
 ) -> Samples:
     """`log_scale` is the log of the envelope's integral. `scores`, if any, carry the gradient."""
-    log_weights, log_evidence, stderr, rate, status = _rejection_figures(accepted, log_scale)
+    log_weights, log_evidence, stderr, rate, status = _rejection_figures(
+        accepted, log_scale, is_unconditioned
+    )
     if scores is not None:
         # Accepted draws follow the target, so their mean score is the gradient of its log integral.
         scores = jnp.where(log_weights == 0, scores, 0)
@@ -81,7 +102,9 @@ def accepted_samples(
 
 
 @jax.jit
-def _rejection_figures(accepted: Accepted, log_scale: Array) -> tuple[Array, ...]:
+def _rejection_figures(
+    accepted: Accepted, log_scale: Array, is_unconditioned: Array
+) -> tuple[Array, ...]:
     count, valid = accepted.states.shape[-1], accepted.is_sound
     hits = jnp.where(valid, accepted.filled.astype(log_scale.dtype), np.nan)
     summary = WeightSummary(accepted.tries, log_scale, hits, hits)
@@ -91,7 +114,8 @@ def _rejection_figures(accepted: Accepted, log_scale: Array) -> tuple[Array, ...
     is_filled = jnp.arange(count) < accepted.filled[..., None]
     log_weights = jnp.where(is_filled, 0, -np.inf) + 0 * hits[..., None]
     log_evidence = jnp.where(valid, summary.log_mean, np.nan)
-    return log_weights, log_evidence, summary.log_mean_stderr, hits / accepted.tries, status
+    stderr = summary.log_mean_estimate(is_unconditioned).stderr
+    return log_weights, log_evidence, stderr, hits / accepted.tries, status
 
 
 def report_accepted(samples: Samples, accepted: Accepted, *model_and_evidence: Any) -> None:

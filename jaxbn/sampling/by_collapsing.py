@@ -11,8 +11,8 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from jaxbn.core import loops
 from jaxbn.core.arrays import Array, Key, is_traced, to_host
 from jaxbn.core.buckets import Buckets, draw_buckets
 from jaxbn.core.gradients import refusing_gradients
@@ -67,8 +67,7 @@ def by_collapsing(request: Request) -> Posterior:
         means(sums),
         sums.summary,
         status,
-        evidence,
-        targets,
+        request,
         "collapsed",
         proposal.log_upper_bound,
     )
@@ -156,7 +155,7 @@ def _traced(request: Request, solver: Solver, buckets: Buckets | None, stopping:
         return is_finished(total, means, stopping)
 
     shared = request.key, buckets, solver.tables
-    return lax.while_loop(
+    return loops.while_loop(
         lambda total: ~is_done(total),
         lambda total: add_round(total, part, shared, end_of, is_done, request.mesh),
         no_moments(sum(request.targets.sizes)),

@@ -55,6 +55,7 @@ def by_elimination(request: Request, solver: Solver | None = None) -> Posterior:
     in_blocks = _traced_blocks if is_traced(request.model, evidence) else _host_blocks
     log_evidence, probs = in_blocks(solver, rows, request)
     xp = namespace(log_evidence, probs, valid)
+    valid = valid & (log_evidence.reshape(shape) < np.inf)
     log_evidence, probs = (
         xp.where(valid, log_evidence.reshape(shape), np.nan),
         probs.reshape(*shape, -1),

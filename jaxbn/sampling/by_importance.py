@@ -36,7 +36,7 @@ def by_importance(request: Request, method: str, proposal: ProposalLike | None =
     cases = job.cases if is_traced(counts) else to_host(job.cases)
     status = counts.summary.status(counts.largest, cases.valid, cases.log_bound)
     posterior = sampled_posterior(
-        shares(counts, targets.sizes), counts.summary, status, job.evidence, targets, method, bound
+        shares(counts, targets.sizes), counts.summary, status, request, method, bound
     )
     if not is_traced(job.model, job.evidence.likelihoods):
         return posterior

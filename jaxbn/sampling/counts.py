@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxbn.core import tail, weights
+from jaxbn.core import loops, tail, weights
 from jaxbn.core.arrays import Array, folded, segment_totals, set_row, take
 from jaxbn.core.lookup import Addresses, Scope, addresses, entry_indices
 from jaxbn.core.schedule import on_accelerator
@@ -104,7 +104,7 @@ def add_chunk(
         groups = lax.iota(jnp.int32, num_groups)
         sums = lax.map(lambda group: updated(group, joint.sums), groups, batch_size=together)
     else:
-        sums = lax.fori_loop(np.int32(0), np.int32(num_groups), add_group, joint.sums)
+        sums = loops.fori_loop(np.int32(0), np.int32(num_groups), add_group, joint.sums)
     return Tally(summary, jnp.maximum(joint.largest, tail.lane_maxima(log_weights)), sums)
 
 
@@ -121,7 +121,7 @@ def by_target(joint: Tally, plan: Grouping) -> Tally:
     return Tally(
         joint.summary,
         tail.largest(joint.largest),
-        lax.fori_loop(np.int32(0), np.int32(len(plan.group)), add_target, start),
+        loops.fori_loop(np.int32(0), np.int32(len(plan.group)), add_target, start),
     )
 
 

@@ -8,46 +8,88 @@ log densities carry the gradient.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxbn.core import loops
 from jaxbn.core.arrays import Array, Key, safe_log, set_row, set_rows, take
 from jaxbn.core.gradients import gradient_only
 from jaxbn.core.particle_keys import for_each_particle
+from jaxbn.core.summation import RunningSum, pairwise_sum
+from jaxbn.model.distributions import Certain
 from jaxbn.model.evidence import Evidence, is_valid, observed_values
-from jaxbn.model.kernels import Certain
-from jaxbn.sampling.hybrid_program import IDLE, PROPOSED, SCORED, HybridProgram, Stack
+from jaxbn.model.kernels import is_linear
+from jaxbn.model.rounding import is_coarse_node
+from jaxbn.sampling.hybrid_program import COVERING, IDLE, PROPOSED, SCORED, HybridProgram, Stack
 
-# From the chunk and a step: the variable's row, and what it adds to the log weights.
-_Node: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
+
+class Observed(NamedTuple):
+    """Evidence as the draws take it. Its logs are taken first, in float64 where it is known."""
+
+    values: Array  # [variables], NaN where unobserved
+    log_likelihoods: dict[int, Array]
+    valid: Array
+
+
+class Drawn(NamedTuple):
+    """Of a whole chunk, or of one node's row."""
+
+    values: Array
+    log_weights: Array
+    # Whether floats are too coarse for some node. When exploring, for each draw, whether the
+    # proposal could not have made it.
+    is_flagged: Array
+
+
+_Node: TypeAlias = Callable[[Array, Array], Drawn]  # from the chunk and a step
+
+
+class _Run(NamedTuple):
+    observed: Array
+    key: Key
+    first: Array
+    rates: Array
+    is_linear: bool
+
+
+def observed_case(evidence: Evidence) -> Observed:
+    logs = {
+        evidence._domain.index(name): safe_log(its) for name, its in evidence.likelihoods.items()
+    }
+    return Observed(observed_values(evidence), logs, is_valid(evidence))
 
 
 def draw_hybrid(
-    program: HybridProgram, evidence: Evidence, key: Key, first: Array, values: Array
-) -> tuple[Array, Array]:
-    """Fill in `values[variables, draws]`, from draw `first` on, and give the log weights."""
-    observed = jnp.asarray(observed_values(evidence))
+    program: HybridProgram,
+    case: Observed,
+    key: Key,
+    first: Array,
+    values: Array,
+    rates: Array = None,
+) -> Drawn:
+    """Fill in `values[variables, draws]`, from draw `first` on. With `rates`, draws explore."""
+    run = _Run(jnp.asarray(case.values), key, first, rates, all(map(is_linear, program.functions)))
     nodes = [
-        functools.partial(_node, function, stack, observed, key, first)
+        functools.partial(_node, function, stack, run)
         for function, stack in zip(program.functions, program.stacks, strict=True)
     ]
+    start = values, _Weights.of(values.shape[1], np.shape(rates))
     if program.layers is None:
-        values, log_weights = _one_by_one(nodes, program.steps, values)
+        values, weights = _one_by_one(nodes, program.steps, *start)
     else:
-        values, log_weights = _in_layers(nodes, program.layers, values)
-    for name, likelihood in evidence.likelihoods.items():
-        states = values[evidence._domain.index(name)].astype(jnp.int32)
-        log_weights += safe_log(jnp.asarray(likelihood))[states]
-    return values, jnp.where(program.valid & is_valid(evidence), log_weights, np.nan)
+        values, weights = _in_layers(nodes, program.layers, *start)
+    log_weights = weights.logs.total + pairwise_sum(
+        jnp.asarray(logs)[values[index].astype(jnp.int32)]
+        for index, logs in case.log_likelihoods.items()
+    )
+    return Drawn(values, jnp.where(program.valid & case.valid, log_weights, np.nan), weights.flags)
 
 
-def _node(
-    function: Any, stack: Stack, observed: Array, key: Key, first: Array, values: Array, step: Array
-) -> tuple[Array, Array]:
+def _node(function: Any, stack: Stack, run: _Run, values: Array, step: Array) -> Drawn:
     _, member, variable, role = step
     arrays, parents = jax.tree.map(lambda leaf: leaf[member], stack)
     # An idle step runs on parents that are not drawn yet, and its NaN must not reach a gradient.
@@ -55,54 +97,90 @@ def _node(
         lambda leaf: jnp.where(role == IDLE, lax.stop_gradient(leaf), leaf),
         (arrays, take(values, parents).T),
     )
-    is_seen = ~jnp.isnan(observed[variable])
-    is_fixed = is_seen | (role == SCORED)
-    fixed = jnp.where(is_seen, jnp.nan_to_num(observed[variable]), take(values, variable))
+    is_seen = ~jnp.isnan(run.observed[variable])
+    is_fixed = is_seen | (role == SCORED) | (role == COVERING)
+    fixed = jnp.where(is_seen, jnp.nan_to_num(run.observed[variable]), take(values, variable))
     fixed = jnp.where(role == IDLE, 0, fixed)
+    is_proposal = (role == PROPOSED) | (role == COVERING)
 
-    def one_draw(key: Key, parents: Array, fixed: Array) -> tuple[Array, Array]:
-        found = function(arrays, parents)
+    def one_draw(key: Key, parents: Array, fixed: Array, rate: Array) -> tuple[Array, Array, Array]:
+        """The value, its log density, and the log weight of having explored."""
+        found, zero = function(arrays, parents), jnp.zeros(())
         if isinstance(found, Certain):  # it has no density, so it cannot be weighed
-            return jnp.where(is_fixed, np.nan, found.value), jnp.zeros(())
-        value = jnp.where(is_fixed, fixed, lax.stop_gradient(found.sample(key)))
-        return value, found.log_prob(value)
+            value = jnp.where(is_fixed, jnp.where(is_proposal, fixed, np.nan), found.value)
+            return value, jnp.where(role == COVERING, -np.inf, zero), zero
+        drawn, log_weight = (found.sample(key), zero) if rate is None else found.explore(key, rate)
+        value = jnp.where(is_fixed, fixed, lax.stop_gradient(drawn))
+        return value, found.log_prob(value), log_weight
 
-    own_key = jax.random.fold_in(key, variable)
-    drawn, logs = for_each_particle(one_draw, own_key, len(fixed), parents, fixed, first=first)
-    if_own = jnp.where(is_fixed, logs, gradient_only(logs))
-    term = jnp.where(role == PROPOSED, jnp.where(is_seen, 0, -lax.stop_gradient(logs)), if_own)
+    drawn, logs, explored = for_each_particle(
+        one_draw,
+        jax.random.fold_in(run.key, variable),
+        len(fixed),
+        parents,
+        fixed,
+        run.rates,
+        first=run.first,
+    )
+    if_own = jnp.where(is_fixed, logs, explored + gradient_only(logs))
+    term = jnp.where(is_proposal, jnp.where(is_fixed, 0, -lax.stop_gradient(logs)), if_own)
+    if run.rates is None:
+        is_weighed = is_fixed | is_proposal
+        flag = (
+            (role != IDLE)
+            & ~(is_seen & is_proposal)
+            & is_coarse_node(
+                function, *lax.stop_gradient((arrays, parents, drawn)), is_weighed, run.is_linear
+            )
+        )
+    else:
+        flag = (role == COVERING) & ~is_seen & ~(logs > -np.inf)
     is_finite = jnp.isfinite(drawn)
-    return jnp.where(is_finite, drawn, 0), jnp.where(is_finite, term, np.nan)
+    return Drawn(jnp.where(is_finite, drawn, 0), jnp.where(is_finite, term, np.nan), flag)
 
 
-def _added(log_weights: Array, term: Array) -> Array:
-    """Once a draw has no weight, what follows may be undefined and does not matter."""
-    return jnp.where(log_weights == -np.inf, log_weights, log_weights + term)
+class _Weights(NamedTuple):
+    logs: RunningSum
+    flags: Array
+
+    @classmethod
+    def of(cls, count: int, flags_shape: tuple[int, ...]) -> "_Weights":
+        return cls(RunningSum.starting_at(jnp.zeros(count)), jnp.zeros(flags_shape, bool))
+
+    def plus(self, term: Array, flags: Array) -> "_Weights":
+        """Once a draw has no weight, what follows may be undefined and does not matter."""
+        term = jnp.where(self.logs.rounded == -np.inf, 0, term)
+        return _Weights(self.logs.plus(term), self.flags | flags)
 
 
-def _one_by_one(nodes: Sequence[_Node], steps: Array, values: Array) -> tuple[Array, Array]:
-    def run(carry: tuple[Array, ...], step: Array) -> tuple[tuple[Array, ...], None]:
-        values, last_variable, last_drawn, log_weights = carry
+def _one_by_one(
+    nodes: Sequence[_Node], steps: Array, values: Array, weights: _Weights
+) -> tuple[Array, _Weights]:
+    def run(carry: tuple[Any, ...], step: Array) -> tuple[tuple[Any, ...], None]:
+        values, last_variable, last_drawn, weights = carry
         # Written a step late: were it fused with the reading of parents, XLA would copy the chunk.
         values = set_row(values, last_variable, last_drawn)
-        drawn, term = lax.switch(step[0], nodes, values, step)
-        return (values, step[2], drawn, _added(log_weights, term)), None
+        drawn, *added = loops.switch(step[0], nodes, values, step)
+        return (values, step[2], drawn, weights.plus(*added)), None
 
-    start = values, jnp.int32(0), values[0], jnp.zeros(values.shape[1])
-    (values, last_variable, last_drawn, log_weights), _ = lax.scan(run, start, steps)
-    return set_row(values, last_variable, last_drawn), log_weights
+    start = values, jnp.int32(0), values[0], weights
+    (values, last_variable, last_drawn, weights), _ = loops.scan(run, start, steps)
+    return set_row(values, last_variable, last_drawn), weights
 
 
-def _in_layers(nodes: Sequence[_Node], layers: list[Array], values: Array) -> tuple[Array, Array]:
-    def run(carry: tuple[Array, Array], layer: list[Array]) -> tuple[tuple[Array, Array], None]:
-        values, log_weights = carry
+def _in_layers(
+    nodes: Sequence[_Node], layers: list[Array], values: Array, weights: _Weights
+) -> tuple[Array, _Weights]:
+    def run(carry: tuple[Array, _Weights], layer: list[Array]) -> tuple[Any, None]:
+        values, weights = carry
         results = [
             jax.vmap(node, (None, 0))(values, its) for node, its in zip(nodes, layer, strict=True)
         ]
-        drawn, terms = map(jnp.concatenate, zip(*results, strict=True))
+        drawn, terms, flags = map(jnp.concatenate, zip(*results, strict=True))
         _, _, variables, roles = jnp.concatenate(layer).T
         terms = jnp.where(roles[:, None] == IDLE, 0, terms)
         term = jnp.where((terms == -np.inf).any(axis=0), -np.inf, terms.sum(axis=0))
-        return (set_rows(values, variables, drawn, roles != IDLE), _added(log_weights, term)), None
+        values = set_rows(values, variables, drawn, roles != IDLE)
+        return (values, weights.plus(term, flags.any(axis=0))), None
 
-    return lax.scan(run, (values, jnp.zeros(values.shape[1])), layers)[0]
+    return loops.scan(run, (values, weights), layers)[0]

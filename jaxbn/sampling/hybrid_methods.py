@@ -10,7 +10,7 @@ from jax import lax
 from jax.sharding import Mesh
 
 from jaxbn.core.arrays import Array, Key, over_cases, to_host
-from jaxbn.core.devices import split_draws
+from jaxbn.core.devices import gathered, split_draws
 from jaxbn.core.errors import JaxbnError
 from jaxbn.core.random_bits import stream_key
 from jaxbn.core.status import Status
@@ -22,7 +22,7 @@ from jaxbn.model.graph import ancestors
 from jaxbn.model.table import Table
 from jaxbn.sampling.ais_bn import moved_rows
 from jaxbn.sampling.by_hybrid import by_hybrid
-from jaxbn.sampling.hybrid import draw_hybrid
+from jaxbn.sampling.hybrid import Drawn, Observed, draw_hybrid, observed_case
 from jaxbn.sampling.hybrid_program import HybridProgram, hybrid_program
 from jaxbn.sampling.job import numbered_streams
 from jaxbn.sampling.kernel import chunk_size
@@ -89,8 +89,8 @@ def _adapted(key: Key, network: Any, evidence: Evidence) -> dict[str, Table]:
         }
 
     for stage, rate in enumerate(np.geomspace(0.6, 0.14, _STAGES) if own else ()):
-        program = hybrid_program(network, evidenced, tables())
-        values, weights = _stage(program, evidence, jax.random.fold_in(key, stage))
+        program = hybrid_program(network, evidenced, tables(), evidence)
+        values, weights = _stage(program, observed_case(evidence), jax.random.fold_in(key, stage))
         values, weights = np.asarray(values), to_host(weights)
         for index, table in start.items():
             cells = np.ravel_multi_index(
@@ -104,9 +104,9 @@ def _adapted(key: Key, network: Any, evidence: Evidence) -> dict[str, Table]:
 
 
 @jax.jit
-def _stage(program: HybridProgram, evidence: Evidence, key: Key) -> tuple[Array, Array]:
-    values, log_weights = draw_hybrid(
-        program, evidence, key, 0, jnp.zeros((len(evidence.codes), _STAGE_DRAWS))
+def _stage(program: HybridProgram, case: Observed, key: Key) -> tuple[Array, Array]:
+    values, log_weights, _ = draw_hybrid(
+        program, case, key, 0, jnp.zeros((len(case.values), _STAGE_DRAWS))
     )
     return values, jnp.nan_to_num(summarise(tempered(log_weights))[1])
 
@@ -114,34 +114,31 @@ def _stage(program: HybridProgram, evidence: Evidence, key: Key) -> tuple[Array,
 @functools.partial(jax.jit, static_argnames=("count", "mesh"))
 def hybrid_draws(
     program: HybridProgram,
-    evidence: Evidence,
+    cases: Observed,
     key: Key,
     first: Array,
     *,
     count: int,
     mesh: Mesh | None = None,
-) -> tuple[Array, Array]:
-    """Values [variables, count] and log weights, after any batch axes."""
-    shape, size = evidence.batch_shape, len(evidence._domain)
+) -> Drawn:
+    """Values [variables, count], log weights and one flag, after any batch axes."""
+    *shape, size = cases.values.shape
 
     def own_run(
-        offset: Array,
-        count: int,
-        program: HybridProgram,
-        evidence: Evidence,
-        key: Key,
-        first: Array,
-    ) -> tuple[Array, Array]:
+        offset: Array, count: int, program: HybridProgram, cases: Observed, key: Key, first: Array
+    ) -> Drawn:
         chunk = chunk_size(4 * size, count)
 
-        def one_case(evidence: Evidence, stream: Array) -> tuple[Array, Array]:
+        def one_case(case: Observed, stream: Array) -> Drawn:
             own_key, blank = stream_key(key, stream), jnp.zeros((size, chunk))
-            values, log_weights = lax.map(
-                lambda start: draw_hybrid(program, evidence, own_key, start, blank),
+            values, log_weights, flags = lax.map(
+                lambda start: draw_hybrid(program, case, own_key, start, blank),
                 first + offset + jnp.arange(0, count, chunk),
             )
-            return values.swapaxes(0, 1).reshape(size, -1)[:, :count], log_weights.ravel()[:count]
+            values = values.swapaxes(0, 1).reshape(size, -1)[:, :count]
+            return Drawn(values, log_weights.ravel()[:count], jnp.full(count, flags.any()))
 
-        return over_cases(one_case, len(shape))(evidence, numbered_streams(shape))
+        return over_cases(one_case, len(shape))(cases, numbered_streams(tuple(shape)))
 
-    return split_draws(mesh, own_run, count, program, evidence, key, first)
+    drawn = split_draws(mesh, own_run, count, program, cases, key, first)
+    return drawn._replace(is_flagged=gathered(mesh, drawn.is_flagged.any(axis=-1)))

@@ -1,27 +1,28 @@
 """Laying out a network that is not all tables, and a proposal for it, as `hybrid.py`'s data."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxbn.core.arrays import Array, is_traced, namespace, to_device
-from jaxbn.core.errors import JaxbnError, quoted
-from jaxbn.core.gradients import refusing_gradients
+from jaxbn.core.arrays import Array, namespace, to_device
 from jaxbn.core.lookup import Scope
 from jaxbn.core.schedule import NO_STEP, layers_of, on_accelerator
 from jaxbn.model.base import structure_of
+from jaxbn.model.domain import Domain
+from jaxbn.model.evidence import Evidence
 from jaxbn.model.graph import ancestors, topological_order
 from jaxbn.model.kernels import Kernel
 from jaxbn.model.network import Network
-from jaxbn.model.nodes import held, kernel_for, labels_of, scope_of
-from jaxbn.model.table import Table
-from jaxbn.proposals.proposal import Proposal
+from jaxbn.model.nodes import identified_kernels
+from jaxbn.model.thresholds import refusing_jumps
+from jaxbn.proposals.cpds import Proposed, proposed_cpds
 
-# A step draws from the network, draws from the proposal, only weighs, or does nothing.
-OWN, PROPOSED, SCORED, IDLE = range(4)
+# A step draws from the network, draws from the proposal, only weighs, does nothing, or checks that
+# the proposal could have drawn the value.
+OWN, PROPOSED, SCORED, IDLE, COVERING = range(5)
 
 _WIDEST_LAYER = 64
 
@@ -42,20 +43,24 @@ class HybridProgram:
 
 
 def hybrid_program(
-    network: Network, wanted: Iterable[int], proposal: Any = None, *, given: Iterable[int] = ()
+    network: Network,
+    wanted: Iterable[int],
+    proposal: Any = None,
+    evidence: Evidence | None = None,
+    *,
+    given: Iterable[int] = (),
 ) -> HybridProgram:
     """For the `wanted` variables and their ancestors. The caller fills in the `given` ones."""
     structure, own = structure_of(network), network._cpds
-    domain, proposed = structure.domain, _proposed(network, proposal)
+    proposed = proposed_cpds(network, proposal, evidence)
     parents = [
         proposed[index][0][:-1] if index in proposed else its
         for index, its in enumerate(structure.parents)
     ]
-    both = [(*first, *second) for first, second in zip(parents, structure.parents, strict=True)]
-    needed = ancestors(both, wanted) - set(given)
+    needed = _needed(network, wanted, proposed) - set(given)
     order = [
         index
-        for index in topological_order(parents, domain.variables, "The proposal")
+        for index in topological_order(parents, network.variables, "The proposal")
         if index in needed
     ]
     steps = [
@@ -65,10 +70,32 @@ def hybrid_program(
         for index in order
     ]
     steps += [(structure.scopes[index], own[index], SCORED) for index in order if index in proposed]
+    program = _laid_out(structure.domain, steps)
+    return replace(program, valid=refusing_jumps(network, needed, evidence, program.valid))
+
+
+def scouting_program(network: Network, wanted: Iterable[int], proposed: Proposed) -> HybridProgram:
+    """The network's own draws, each then checked against the proposal."""
+    structure, needed = structure_of(network), _needed(network, wanted, proposed)
+    order = [index for index in structure.order if index in needed]
+    steps = [(structure.scopes[index], network._cpds[index], OWN) for index in order]
+    steps += [(*proposed[index], COVERING) for index in order if index in proposed]
+    return _laid_out(structure.domain, steps)
+
+
+def _needed(network: Network, wanted: Iterable[int], proposed: Proposed) -> set[int]:
+    parents = [
+        (*its, *proposed[index][0][:-1]) if index in proposed else its
+        for index, its in enumerate(structure_of(network).parents)
+    ]
+    return ancestors(parents, wanted)
+
+
+def _laid_out(domain: Domain, steps: list[tuple[Scope, Any, int]]) -> HybridProgram:
     groups: dict[Any, tuple[int, list[tuple[Kernel, Scope]]]] = {}
     rows, valid = [], []
-    for scope, cpd, role in steps:
-        kernel = kernel_for(domain, scope, cpd)
+    kernels = identified_kernels(domain, (step[:2] for step in steps))
+    for kernel, (scope, _, role) in zip(kernels, steps, strict=True):
         shapes = tuple(
             (np.shape(leaf), jax.dtypes.result_type(leaf))
             for leaf in jax.tree.leaves(kernel.arrays)
@@ -108,45 +135,3 @@ def _stacked(members: list[tuple[Kernel, Scope]]) -> Stack:
         scope[:-1] + scope[-1:] * (kernel.width - len(scope) + 1) for kernel, scope in members
     ]
     return Stack(arrays, np.array(parents, np.int32))
-
-
-def _proposed(network: Network, proposal: Any) -> dict[int, tuple[Scope, Any]]:
-    structure, cpds = (
-        structure_of(network),
-        proposal.cpds if isinstance(proposal, Network) else proposal,
-    )
-    cpds = proposal.tables if isinstance(proposal, Proposal) and proposal._buckets is None else cpds
-    if not isinstance(cpds, Mapping | None):
-        raise JaxbnError(
-            f"This network takes a proposal that maps names to CPDs, not {quoted(proposal)}."
-        )
-    found = {}
-    for name, cpd in (cpds or {}).items():
-        index, cpd = structure.domain.index(name), held(name, cpd)
-        labels, expected, own = (
-            labels_of(name, cpd),
-            structure.domain.states[index],
-            network._cpds[index],
-        )
-        is_unlabelled = (
-            isinstance(cpd, Table)
-            and cpd.states is None
-            and index not in structure.domain.continuous
-        )
-        if labels != expected and not is_unlabelled:
-            raise JaxbnError(f"The proposal for {quoted(name)} must have the network's states.")
-        scope = scope_of(structure.domain, name, cpd)
-        if isinstance(cpd, Table):
-            needed = (
-                own.probs > 0 if isinstance(own, Table) and own.parents == cpd.parents else True
-            )
-            has_gap = ((cpd.probs == 0) & needed).any()
-            if not is_traced(has_gap) and has_gap:
-                raise JaxbnError(
-                    "The proposal misses part of the target's support: it has a zero for "
-                    f"{quoted(name)}."
-                )
-            cpd = Table(namespace(has_gap).where(has_gap, np.nan, cpd.probs), parents=cpd.parents)
-        reason = "A sampler has no gradient in its proposal. Use jax.lax.stop_gradient."
-        found[index] = scope, refusing_gradients(cpd, reason) if is_traced(cpd) else cpd
-    return found

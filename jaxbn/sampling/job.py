@@ -20,6 +20,7 @@ from jaxbn.core.gradients import held_constant, refusing_gradients
 from jaxbn.core.lookup import flattened
 from jaxbn.core.pytrees import split_arrays
 from jaxbn.core.random_bits import checked_key
+from jaxbn.core.summation import pairwise_sum
 from jaxbn.model.base import Model, structure_of, tables_of
 from jaxbn.model.evidence import UNOBSERVED, Evidence, is_valid
 from jaxbn.model.observations import EvidenceLike
@@ -88,12 +89,13 @@ def as_cases(
 ) -> Case:
     xp, shape = namespace(evidence, valid, peaks), evidence.batch_shape
     valid = xp.asarray(valid)
-    scaled, log_scale = [xp.zeros((*shape, 0))], xp.zeros(shape)
+    scaled, log_peaks = [xp.zeros((*shape, 0))], [xp.zeros(shape)]
     for index in soft:
         likelihood = evidence.likelihoods[evidence._domain.variables[index]]
-        logs = safe_log(xp.where(valid[..., None], likelihood, 1.0))
+        logs = xp.where(valid[..., None], safe_log(likelihood), 0.0)
         scaled.append(logs - logs.max(axis=-1, keepdims=True))
-        log_scale = log_scale + logs.max(axis=-1)
+        log_peaks.append(logs.max(axis=-1))
+    log_scale = pairwise_sum(log_peaks)
     codes = xp.where(valid[..., None], evidence.codes, UNOBSERVED)
     streams = numbered_streams(shape) if streams is None else streams
     log_bound = xp.full(shape, np.inf)

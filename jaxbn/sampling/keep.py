@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
+from jaxbn.core import loops
 from jaxbn.core.arrays import Array, Key, empty_for_device, float_dtype
 from jaxbn.core.devices import split_draws
 from jaxbn.core.workers import in_parallel, num_workers, outermost_jit
@@ -83,7 +84,7 @@ def _in_chunks(sampler: Sampler, firsts: Array, count: int) -> tuple[Array, Arra
         return (states, kept), log_weights
 
     kept = jnp.zeros((len(blank), len(firsts) * chunk), blank.dtype)
-    (_, kept), log_weights = lax.scan(add_chunk, (blank, kept), lax.iota(jnp.int32, len(firsts)))
+    (_, kept), log_weights = loops.scan(add_chunk, (blank, kept), lax.iota(jnp.int32, len(firsts)))
     return kept[:, :count], log_weights.reshape(-1)[:count]
 
 

@@ -15,11 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxbn.core import loops
 from jaxbn.core.arrays import Array, set_row, set_rows, take
 from jaxbn.core.categorical import search
 from jaxbn.core.lookup import Addresses, entry_indices
 from jaxbn.core.random_bits import uniform_integers
 from jaxbn.core.schedule import NO_STEP, on_accelerator
+from jaxbn.core.summation import RunningSum
 
 MAX_SAMPLES = 2_000_000_000  # a draw's index, and the end of its chunk, fit in int32
 PATIENCE = 1_000_000  # open-ended runs give up after this many draws without weight
@@ -96,8 +98,8 @@ def draw(draws: Draws, steps: Steps, seed: Array, first: Array, states: Array) -
         return set_rows(states, take(draws.variable, its_steps), rows, is_needed), None
 
     if draws.layers is None:
-        return lax.fori_loop(np.int32(0), steps.count, draw_variable, states)
-    return lax.scan(draw_layer, states, draws.layers)[0]
+        return loops.fori_loop(np.int32(0), steps.count, draw_variable, states)
+    return loops.scan(draw_layer, states, draws.layers)[0]
 
 
 def weigh(factors: Factors, steps: Steps, states: Array, start: Array) -> Array:
@@ -106,10 +108,12 @@ def weigh(factors: Factors, steps: Steps, states: Array, start: Array) -> Array:
     def logs_of(factor: Array) -> Array:
         return take(factors.log_values, entry_indices(factors.entries, factor, states))
 
-    def add_factor(position: Array, log_weights: Array) -> Array:
-        return log_weights + logs_of(take(steps.order, position))
+    def add_factor(position: Array, log_weights: RunningSum) -> RunningSum:
+        return log_weights.plus(logs_of(take(steps.order, position)))
 
     if not on_accelerator():
-        return lax.fori_loop(np.int32(0), steps.count, add_factor, start)
+        return loops.fori_loop(
+            np.int32(0), steps.count, add_factor, RunningSum.starting_at(start)
+        ).total
     logs = jax.vmap(logs_of)(lax.iota(jnp.int32, len(steps.active)))
     return start + jnp.where(steps.active[:, None], logs, 0).sum(axis=0)

@@ -9,12 +9,13 @@ import numpy as np
 from jaxbn.core import tail
 from jaxbn.core.arrays import Key
 from jaxbn.core.errors import whole_number
-from jaxbn.core.status import Status
+from jaxbn.core.status import Cause, Status, with_cause
 from jaxbn.core.weights import merge, no_weights, summarise
 from jaxbn.model.base import Model, structure_of
 from jaxbn.model.network import Network
 from jaxbn.model.observations import EvidenceLike
 from jaxbn.model.validity import checked_evidence
+from jaxbn.sampling.hybrid import observed_case
 from jaxbn.sampling.hybrid_methods import hybrid_draws
 from jaxbn.sampling.hybrid_program import hybrid_program
 from jaxbn.sampling.job import prepare
@@ -32,7 +33,7 @@ def weighted_pieces(
     case = checked_evidence(network, evidence)
     if isinstance(network, Network) and not structure_of(network).tabular:
         program = hybrid_program(network, range(len(network.variables)))
-        draw, log_bound = functools.partial(hybrid_draws, program, case, key), np.inf
+        draw, log_bound = functools.partial(hybrid_draws, program, observed_case(case), key), np.inf
     else:
         job = prepare(key, network, case)
         draw, log_bound = (
@@ -40,20 +41,17 @@ def weighted_pieces(
             float(job.cases.log_bound),
         )
     summary, largest = no_weights(np.dtype(float)), np.full(tail.TAIL_SIZE, -np.inf)
-    for states, log_weights in _pieces(draw, network, count):
+    is_coarse = False
+    for states, log_weights, is_coarse_here in _pieces(draw, network, count):
+        is_coarse |= is_coarse_here
         summary, largest = (
             merge(summary, summarise(log_weights)[0])[0],
             tail.largest(largest, log_weights),
         )
         yield states, log_weights
-    if evidence:
-        report(
-            summary.status(largest, log_bound=log_bound),
-            summary.ess,
-            count,
-            network,
-            case,
-        )
+    status = summary.status(largest, log_bound=log_bound) if evidence else np.int32(Status.OK)
+    status = with_cause(summary.with_rounding(status), is_coarse, Cause.ROUNDING)
+    report(status, summary.ess, count, network, case)
 
 
 def accepted_pieces(
@@ -64,7 +62,7 @@ def accepted_pieces(
     most, patience = rejection_limits(count, max_tries)
     job, filled, tries = prepare(key, network, evidence, rejects=True), 0, 0
     draw = functools.partial(weighted_draws, job.program, job.cases, key)
-    for states, log_weights in _pieces(draw, network, int(most)):
+    for states, log_weights, _ in _pieces(draw, network, int(most)):
         accepted = states[:, np.flatnonzero(log_weights > -np.inf)[: count - filled]]
         filled, tries = filled + accepted.shape[1], tries + len(log_weights)
         yield accepted
@@ -84,8 +82,9 @@ def accepted_pieces(
 
 def _pieces(
     draw: Callable[..., Any], network: Model, total: int
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+) -> Iterator[tuple[np.ndarray, np.ndarray, bool]]:
+    """Also whether the floats were too coarse, which only nodes that are not tables can find."""
     size = chunk_size(len(network.variables), total)
     for first in range(0, total, size):
-        states, log_weights = draw(np.int32(first), count=size)
-        yield np.asarray(states)[:, : total - first], np.asarray(log_weights)[: total - first]
+        states, log_weights, *flags = map(np.asarray, draw(np.int32(first), count=size))
+        yield states[:, : total - first], log_weights[: total - first], any(flags)

@@ -1,6 +1,6 @@
 """`Posterior`: the answer to a query."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import jax
@@ -9,15 +9,19 @@ import numpy as np
 from jaxbn.core.arrays import Array, is_traced, namespace, to_device
 from jaxbn.core.errors import JaxbnError, quoted, suggest
 from jaxbn.core.notebooks import html_table
-from jaxbn.core.status import Status
+from jaxbn.core.pytrees import is_array
+from jaxbn.core.status import Status, plain_status
 from jaxbn.core.weights import Estimate, WeightSummary
+from jaxbn.model.base import structure_of
 from jaxbn.model.domain import Label
-from jaxbn.model.evidence import Evidence
+from jaxbn.model.evidence import is_empty
+from jaxbn.sampling.request import Request
 from jaxbn.sampling.targets import Target, Targets, scope_of
 
 _MOST_TARGETS_SHOWN = 20
 
 
+@jax.tree_util.register_pytree_node_class
 class _ByTarget(Mapping[Target, jax.Array]):
     """A flat result, read by target."""
 
@@ -50,7 +54,14 @@ class _ByTarget(Mapping[Target, jax.Array]):
         return len(self._layout.scopes)
 
     def __repr__(self) -> str:
-        return repr(dict(self))
+        return repr(dict(self) if is_array(self._flat) else dict.fromkeys(self, ...))
+
+    def tree_flatten(self) -> tuple[tuple[Array], Targets]:
+        return (self._flat,), self._layout
+
+    @classmethod
+    def tree_unflatten(cls, layout: Targets, leaves: Sequence[Array]) -> "_ByTarget":
+        return cls(layout, *leaves)
 
 
 @jax.tree_util.register_dataclass
@@ -104,8 +115,11 @@ class Posterior:
     def __iter__(self) -> Iterator[Target]:
         return iter(self.marginals)
 
+    def _is_one_known_case(self) -> bool:
+        return is_array(self.status) and np.ndim(self.status) == 0 and not is_traced(self)
+
     def _repr_html_(self) -> str | None:
-        if is_traced(self) or np.ndim(self.status) > 0 or self.status > Status.UNRELIABLE:
+        if not self._is_one_known_case() or np.asarray(self.status) > Status.UNRELIABLE:
             return None
         real = [self._layout.domain.variables[index] for index in self._layout.domain.continuous]
         rows = [
@@ -126,7 +140,7 @@ class Posterior:
 
     def __repr__(self) -> str:
         head = f"Posterior({len(self.marginals)} targets, method={self.method!r}"
-        if is_traced(self) or getattr(self.status, "shape", None) != ():
+        if not self._is_one_known_case():
             return f"{head}, shape={getattr(self.status, 'shape', None)})"
         lines = [
             f"{head}, status={Status(int(self.status)).name}, "
@@ -150,17 +164,22 @@ def sampled_posterior(
     estimate: Estimate,
     summary: WeightSummary,
     status: Array,
-    evidence: Evidence,
-    targets: Targets,
+    request: Request,
     method: str,
     bound: Array,
 ) -> Posterior:
-    xp, valid = namespace(estimate, summary, status, evidence), status != Status.INVALID_INPUT.value
-    blank = xp.where(valid, 0.0, np.nan)
-    stderr = xp.where(targets.settled_by(evidence), 0 * estimate.stderr, estimate.stderr)
+    """`status` may be a `Cause`, and so may the result's."""
+    evidence, targets = request.evidence, request.targets
+    xp, status = namespace(estimate, summary, status, evidence), summary.with_rounding(status)
+    blank = xp.where(plain_status(status) != Status.INVALID_INPUT.value, 0.0, np.nan)
+    stderr = summary.stderr_with_rounding(estimate, ~targets.are_moments)
+    stderr = xp.where(targets.settled_by(evidence), 0 * stderr, stderr)
+    log_evidence = summary.log_mean_estimate(
+        is_empty(evidence) & structure_of(request.model).directed
+    )
     return Posterior(
-        log_evidence=summary.log_mean + blank,
-        log_evidence_stderr=summary.log_mean_stderr + blank,
+        log_evidence=log_evidence.value + blank,
+        log_evidence_stderr=log_evidence.stderr + blank,
         ess=summary.ess + blank,
         num_samples=summary.count,
         status=status,

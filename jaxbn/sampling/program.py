@@ -157,7 +157,7 @@ def build_program(
         tilts=tilts,
         wanted=np.isin(np.arange(len(sizes)), [*wanted, *soft, *extra_parents, *in_buckets]),
         children_first=np.array(structure.order[::-1], np.int32),
-        parents=_padded_parents(structure.parents),
+        parents=padded_parents(structure.parents),
         valid=own.valid & proposed.valid,
         rejects=rejects,
         state_dtype=structure.domain.state_dtype,
@@ -191,7 +191,7 @@ def negated(logs: Array) -> Array:
     return namespace(logs).where(logs == -np.inf, logs, -logs)
 
 
-def _padded_parents(parents: Sequence[Scope]) -> np.ndarray:
+def padded_parents(parents: Sequence[Scope]) -> np.ndarray:
     width = max(1, *map(len, parents))
     return np.array(
         [[*its, *[node] * (width - len(its))] for node, its in enumerate(parents)], np.int32

@@ -1,5 +1,6 @@
 """`query`: posterior marginals with error bars, keeping no draws."""
 
+import dataclasses
 from collections.abc import Iterable, Mapping
 from typing import cast
 
@@ -7,7 +8,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxbn.core.arrays import Key, is_eager, to_device
+from jaxbn.core.arrays import Key, is_eager, namespace, to_device
+from jaxbn.core.compiling import as_one_program
 from jaxbn.core.devices import checked_mesh
 from jaxbn.core.errors import (
     JaxbnError,
@@ -17,14 +19,18 @@ from jaxbn.core.errors import (
     warn,
     whole_number,
 )
+from jaxbn.core.gradients import held_constant
+from jaxbn.core.modes import in_standard_modes
 from jaxbn.core.random_bits import checked_key
-from jaxbn.core.status import Status
+from jaxbn.core.status import Cause, Status, with_cause
+from jaxbn.exact.problem import mentioned
 from jaxbn.model.base import Model, require_directed, structure_of
+from jaxbn.model.evidence import log_ceiling
 from jaxbn.model.network import Network
 from jaxbn.model.observations import EvidenceLike
 from jaxbn.model.table import Table
 from jaxbn.model.tabulate import tabulated
-from jaxbn.model.validity import checked_evidence
+from jaxbn.model.validity import checked_evidence, underflow_matters
 from jaxbn.proposals.epis import epis_bn_proposal
 from jaxbn.proposals.tables import ProposalLike
 from jaxbn.sampling.ais_bn import ais_bn_proposal
@@ -35,7 +41,7 @@ from jaxbn.sampling.by_importance import by_importance
 from jaxbn.sampling.hybrid_methods import answer_hybrid
 from jaxbn.sampling.kernel import MAX_SAMPLES
 from jaxbn.sampling.posterior import Posterior
-from jaxbn.sampling.reporting import report_posterior
+from jaxbn.sampling.reporting import report_posterior, without_cause
 from jaxbn.sampling.request import Progress, Request, no_progress
 from jaxbn.sampling.rows import row_by_row
 from jaxbn.sampling.targets import Target, read_targets
@@ -52,6 +58,7 @@ METHODS = (
 )
 
 
+@in_standard_modes
 def query(
     key: Key,
     network: Model,
@@ -97,11 +104,11 @@ def query(
     """
     key, domain = checked_key(key), structure_of(network).domain
     check_method(network, method, proposal, cutset)
+    evidence = checked_evidence(network, evidence)
     if not isinstance(proposal, Mapping) or all(
         isinstance(cpd, Table) for cpd in proposal.values()
     ):
         network = tabulated(network)
-    evidence = checked_evidence(network, evidence)
     request = Request(
         key,
         network,
@@ -120,11 +127,21 @@ def query(
         raise JaxbnError(
             "time_limit needs a clock, so it cannot be traced. Use target_stderr or num_samples."
         )
-    posterior = answer(request, method, proposal)
+    # All that decides how a sampled answer is differentiated.
+    rules = (
+        structure_of(network),
+        request.targets,
+        request.stopping(),
+        *mentioned(evidence),
+        *evidence.likelihoods,
+    )
+    posterior = as_one_program(
+        lambda: _within_range(answer(request, method, proposal), request), rules
+    )
     if request.eager:
         report_posterior(posterior, network, evidence)
         _report_precision(posterior, request.target_stderr)
-    return to_device(posterior)
+    return to_device(without_cause(posterior))
 
 
 def check_method(
@@ -157,6 +174,18 @@ def answer(request: Request, method: str, proposal: ProposalLike | None) -> Post
         "epis_bn": _by_epis_bn,
     }
     return row_by_row(request, one_case[method])
+
+
+def _within_range(posterior: Posterior, request: Request) -> Posterior:
+    """No probability is above one, and none that the floats could not hold goes unmentioned."""
+    model, evidence, log_evidence = request.model, request.evidence, posterior.log_evidence
+    structure = structure_of(model)
+    if structure.directed and not structure.domain.continuous:
+        excess = held_constant(log_evidence) - log_ceiling(evidence)
+        log_evidence = log_evidence - namespace(excess).where(excess > 0, excess, 0)
+    is_lost = underflow_matters(model, evidence, log_evidence)
+    status = with_cause(posterior.status, is_lost, Cause.ROUNDING)
+    return dataclasses.replace(posterior, log_evidence=log_evidence, status=status)
 
 
 def _by_ais_bn(request: Request) -> Posterior:

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from jaxbn.core import loops
 from jaxbn.core.arrays import Array, Key, is_traced, safe_log, to_host
 from jaxbn.core.categorical import thresholds
 from jaxbn.core.gradients import held_constant
@@ -87,7 +87,7 @@ def draw_from(
     is_starved = is_possible.mean() < _ESS_SHARE
     return (
         states,
-        lax.cond(
+        loops.cond(
             is_starved, lambda: sampler.softened_weights(states, _LOG_ZERO), lambda: log_weights
         ),
         is_possible,
@@ -121,5 +121,7 @@ def tempered(log_weights: Array) -> Array:
             is_enough(jnp.exp(middle)), bounds.at[0].set(middle), bounds.at[1].set(middle)
         ), None
 
-    log_powers, _ = lax.scan(halve, jnp.array([-10.0, 0.0], log_weights.dtype), length=_BISECTIONS)
+    log_powers, _ = loops.scan(
+        halve, jnp.array([-10.0, 0.0], log_weights.dtype), length=_BISECTIONS
+    )
     return jnp.where(is_enough(1.0), 1, jnp.exp(log_powers[0])) * log_weights

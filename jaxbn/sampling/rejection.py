@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
+from jaxbn.core import loops
 from jaxbn.core.arrays import Array
 from jaxbn.core.devices import gathered, one_each
 from jaxbn.core.errors import whole_number
@@ -65,10 +66,10 @@ def first_accepted(
         if mesh is None:
             return with_accepted(so_far, attempt(so_far.tries, arrays), limits)
         firsts = so_far.tries + block * lax.iota(jnp.int32, mesh.size)
-        return lax.scan(add, so_far, gathered(mesh, one_each(mesh, attempt, firsts, arrays)))[0]
+        return loops.scan(add, so_far, gathered(mesh, one_each(mesh, attempt, firsts, arrays)))[0]
 
     start = none_accepted(states.shape[0], count + block, states.dtype)
-    found = lax.while_loop(lambda so_far: is_unfinished(so_far, count, limits), add_round, start)
+    found = loops.while_loop(lambda so_far: is_unfinished(so_far, count, limits), add_round, start)
     return found._replace(states=found.states[:, :count])
 
 

@@ -1,12 +1,14 @@
 """Turning statuses into warnings and errors, for calls made outside `jit`."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 
-from jaxbn.core.arrays import Array
+from jaxbn.core import precision
+from jaxbn.core.arrays import Array, is_traced, to_device
 from jaxbn.core.errors import ImpossibleEvidenceError, JaxbnError, NoWeightError, warn
-from jaxbn.core.status import Status
+from jaxbn.core.status import Cause, Status, plain_status
 from jaxbn.core.weights import MIN_ESS
 from jaxbn.exact.plan import CHEAP_TABLE_SIZE
 from jaxbn.exact.problem import one_case
@@ -16,6 +18,30 @@ from jaxbn.model.evidence import Evidence
 from jaxbn.sampling.posterior import Posterior
 
 _REMEDY = "Draw more, or use a better proposal, as the method 'auto' does within max_table_size."
+
+
+_CAUSES = {
+    Cause.UNVARIED: (
+        "a continuous target had one value in every draw, but depends on a distribution whose tail "
+        "may change it, so its error is unknown. Draw more, or give a proposal that reaches there."
+    ),
+    Cause.UNCOVERED: (
+        "The proposal misses part of the target's support: it cannot draw values that the network "
+        "and the evidence allow. Give every such value some probability."
+    ),
+}
+
+
+def without_cause(result: Any) -> Any:
+    """A result as users get it, with a plain status."""
+    status = result.status if is_traced(result.status) else np.asarray(result.status)
+    if not is_traced(status) and (status == plain_status(status)).all():
+        return result
+    return dataclasses.replace(result, status=to_device(plain_status(status)))
+
+
+def _explained(cause: Cause) -> str:
+    return precision.advice() if cause == Cause.ROUNDING else _CAUSES[cause]
 
 
 def report_posterior(posterior: Posterior, model: Model, evidence: Evidence) -> None:
@@ -39,6 +65,10 @@ def report(
     status = np.asarray(status)
     if status.ndim > 0:
         report_batch(status.ravel())
+    elif status >= len(Status):
+        if plain_status(status) == Status.INVALID_INPUT:
+            raise JaxbnError(_explained(Cause(status.item())))
+        warn(f"UNRELIABLE: {_explained(Cause(status.item()))}")
     elif status == Status.INVALID_INPUT:
         raise JaxbnError(
             "A draw or a weight was not a finite number. Check the model and the proposal. "
@@ -93,7 +123,15 @@ def report_batch(status: np.ndarray) -> None:
     counts = [
         f"{len(rows):,} {code.name} (first in row {rows[0]})"
         for code in Status
-        if code != Status.OK and len(rows := np.flatnonzero(status == code))
+        if code != Status.OK and len(rows := np.flatnonzero(plain_status(status) == code))
     ]
     if counts:
-        warn(f"Not all {len(status):,} cases are OK: {', '.join(counts)}. See the result's status.")
+        causes = "".join(
+            f" In row {np.argmax(status == cause)}: {_explained(cause)}"
+            for cause in Cause
+            if cause in status
+        )
+        warn(
+            f"Not all {len(status):,} cases are OK: {', '.join(counts)}. "
+            f"See the result's status.{causes}"
+        )

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxbn.core import loops
 from jaxbn.core.arrays import Array, Key, as_batch, as_rows, over_cases, take
 from jaxbn.core.buckets import draw_buckets
 from jaxbn.core.categorical import thresholds
@@ -113,7 +114,7 @@ def _with_ancestors(program: Program, needed: Array) -> Array:
     def mark_parents(needed: Array, variable: Array) -> tuple[Array, None]:
         return needed.at[take(program.parents, variable)].max(take(needed, variable)), None
 
-    return lax.scan(mark_parents, needed, program.children_first)[0]
+    return loops.scan(mark_parents, needed, program.children_first)[0]
 
 
 def _with_likelihoods(

@@ -20,14 +20,24 @@ from jaxbn.core.errors import (
     quoted,
     whole_number,
 )
-from jaxbn.core.estimates import Weighting, mean_of, quantiles_of, shares_of, weighting
-from jaxbn.core.gradients import gradient_only
+from jaxbn.core.estimates import (
+    Unseen,
+    Weighting,
+    made_up_draws,
+    mean_of,
+    quantiles_of,
+    shares_of,
+    weighting,
+)
+from jaxbn.core.gradients import gradient_only, refusing_gradients_in
+from jaxbn.core.modes import methods_in_standard_modes
 from jaxbn.core.random_bits import checked_key
 from jaxbn.core.resampling import SCHEMES, resample_indices
 from jaxbn.core.weights import Estimate
 from jaxbn.model.domain import Domain, Label
 from jaxbn.model.evidence import UNOBSERVED, Evidence, state_weights
-from jaxbn.model.observations import as_evidence
+from jaxbn.model.observations import one_case_of
+from jaxbn.model.table import float_array
 
 MAX_KEPT_STATES = 2**32
 MAX_JOINT_STATES = 2**24
@@ -35,6 +45,7 @@ MAX_JOINT_STATES = 2**24
 Event: TypeAlias = Mapping[str, Any] | Callable[["Samples"], Array]
 
 
+@methods_in_standard_modes
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class Samples:
@@ -136,7 +147,7 @@ class Samples:
 
     def quantile(self, name: str, levels: Array) -> jax.Array:
         """The weighted quantiles of a continuous variable, at a level or an array of them."""
-        levels = jnp.asarray(levels, float)
+        levels = float_array(levels, "levels")
         if (
             not self._is_real(name)
             or self._shape
@@ -145,7 +156,9 @@ class Samples:
             raise JaxbnError(
                 "quantile needs a continuous variable of one number, and levels from 0 to 1."
             )
-        return quantiles_of(self[name], self._weighting(), levels)
+        found = quantiles_of(self[name], self._weighting(), levels)
+        reason = "A quantile picks one draw, and cannot be differentiated. Use expectation."
+        return refusing_gradients_in((self.log_weights, self._states), found, reason)
 
     def probability(self, event: Event, *, given: Event | None = None) -> Estimate:
         """P(event | given, evidence).
@@ -173,13 +186,13 @@ class Samples:
         The normalised estimate is sum w f / sum w: consistent, with a bias of order 1 / draws.
         The unnormalised one is mean(w f): unbiased for P(e) E[f | e], so for E[f] with no evidence.
         Values may be arrays, with the draws' axis first.
+
+        For its error bar, the function is also tried on made-up draws. If the real ones all give
+        one value, and a continuous variable could change that, the error is infinite.
         """
         values = self._evaluate(function)
-        if normalized:
-            return mean_of(values, self._weighting())
-        return mean_of(
-            values, self._weighting(), Estimate(self.log_evidence, self.log_evidence_stderr)
-        )
+        log_scale = None if normalized else Estimate(self.log_evidence, self.log_evidence_stderr)
+        return mean_of(values, self._weighting(), self._unseen(function, values), log_scale)
 
     def resample(
         self, key: Key, *, num_samples: int | None = None, resampling: str = "multinomial"
@@ -248,6 +261,21 @@ class Samples:
             )
         return values
 
+    def _unseen(self, function: Callable[["Samples"], Array], values: Array) -> Unseen | None:
+        if values.dtype == bool:
+            return None
+        real, lead = set(self._domain.continuous), self.log_weights.ndim
+        sizes = tuple(size * (index not in real) for index, size in enumerate(self._domain.sizes))
+        found = []
+        for states in made_up_draws(self._states, sizes * (self._states.shape[-2] // len(sizes))):
+            even = jnp.zeros((*states.shape[:-2], states.shape[-1]))
+            made_up = dataclasses.replace(self, log_weights=even, _states=states, _inherited=None)
+            try:
+                found.append(jax.lax.stop_gradient(made_up._evaluate(function)))
+            except Exception:  # it holds arrays of the real draws' length, or refuses such draws
+                return None
+        return Unseen(*found) if found[0].shape[lead:] == values.shape[lead:] else None
+
     def _holds(self, event: Event) -> Array:
         if not isinstance(event, Mapping):
             holds = self._evaluate(event)
@@ -256,7 +284,7 @@ class Samples:
                     "An event must give one bool for each draw. For numbers, use expectation."
                 )
             return holds
-        holds, as_arrays = jnp.ones(self.log_weights.shape, bool), as_evidence(self._domain, event)
+        holds, as_arrays = jnp.ones(self.log_weights.shape, bool), one_case_of(self._domain, event)
         for name, value in event.items():
             allowed = state_weights(as_arrays, self._domain.index(name))
             if self._is_real(name):

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxbn.core import loops
 from jaxbn.core.arrays import Array, as_batch, as_rows, over_cases, safe_log, take, to_device
 from jaxbn.core.gradients import gradient_only, with_gradient_of
 from jaxbn.core.lookup import Scope, addresses, counts_at, entry_indices, flattened
@@ -44,7 +45,7 @@ def log_product(
         entries = take(logs, entry_indices(where, table, states))
         return total + (entries if counted is None else jnp.where(counted[table], entries, 0)), None
 
-    return lax.scan(
+    return loops.scan(
         add_table, jnp.zeros(states.shape[1], logs.dtype), lax.iota(jnp.int32, len(tables))
     )[0]
 
@@ -114,11 +115,11 @@ def with_gradients(posterior: Posterior, job: Job, most_samples: int) -> Posteri
 
             @jax.checkpoint
             def add_chunk(sums: Array, first: Array) -> tuple[Array, None]:
-                return sums + lax.cond(
+                return sums + loops.cond(
                     first < count, chunk_sums, lambda _: jnp.zeros(len(sums)), first
                 ), None
 
-            sums, _ = lax.scan(
+            sums, _ = loops.scan(
                 add_chunk,
                 jnp.zeros(sum(targets.sizes)),
                 jnp.arange(0, most_samples, chunk, jnp.int32),

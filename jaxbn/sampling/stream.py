@@ -13,9 +13,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.sharding import Mesh
 
+from jaxbn.core import loops
 from jaxbn.core.arrays import Array, Key, as_batch, as_rows, namespace, to_device, to_host
 from jaxbn.core.devices import gathered, split_rows
 from jaxbn.core.schedule import on_accelerator
@@ -104,7 +104,7 @@ def _segment(
         return states, counts.add_chunk(carry[1], plan, states, log_weights, count)
 
     blank = sampler.blank_states(), counts.no_counts(plan, chunk)
-    _, joint = lax.fori_loop(np.int32(0), (stop - start + (chunk - 1)) // chunk, add_chunk, blank)
+    _, joint = loops.fori_loop(np.int32(0), (stop - start + (chunk - 1)) // chunk, add_chunk, blank)
     return counts.by_target(joint, plan)
 
 
@@ -130,7 +130,7 @@ def _whole_cases(
         )
         end_of = functools.partial(_segment_end, schedule, shapes.chunk)
         is_done = functools.partial(_is_finished, case, schedule.rule, shapes)
-        return lax.while_loop(
+        return loops.while_loop(
             lambda total: ~is_done(total),
             lambda total: tally.add_round(total, segment, shared, end_of, is_done, mesh),
             tally.empty(plan.num_states, 2),

@@ -13,10 +13,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.sharding import Mesh
 
-from jaxbn.core import tail, weights
+from jaxbn.core import loops, tail, weights
 from jaxbn.core.arrays import Array, float_dtype, namespace
 from jaxbn.core.devices import from_each_device, gathered, one_each
 from jaxbn.core.status import Status
@@ -30,7 +29,8 @@ class Tally(NamedTuple):
     summary: WeightSummary
     largest: Array  # log weights, for the tail index
     sums: Array
-    centres: Array = None  # what moments are taken about; NaN until some draw has weight
+    centres: Array = None  # what moments are taken about, and their units; NaN until known
+    is_coarse: Array = None  # whether the floats were too coarse for some node
 
 
 def empty(*shape: int, num_largest: int = tail.TAIL_SIZE) -> Tally:
@@ -42,7 +42,9 @@ def empty(*shape: int, num_largest: int = tail.TAIL_SIZE) -> Tally:
 def merge(first: Tally, second: Tally) -> Tally:
     summary, first_scale, second_scale = weights.merge(first.summary, second.summary)
     sums = rescaled(first.sums, first_scale) + rescaled(second.sums, second_scale)
-    return Tally(summary, tail.largest(first.largest, second.largest), sums, second.centres)
+    is_coarse = None if first.is_coarse is None else first.is_coarse | second.is_coarse
+    largest = tail.largest(first.largest, second.largest)
+    return Tally(summary, largest, sums, second.centres, is_coarse)
 
 
 def rescaled(sums: Array, scale: Array) -> Array:
@@ -112,5 +114,5 @@ def add_round(
         done, merged = is_done(total), merge(total, part)
         return jax.tree.map(lambda old, new: jnp.where(done, old, new), total, merged), None
 
-    spans = lax.scan(next_span, start, length=mesh.size)[1]
-    return lax.scan(add, total, gathered(mesh, one_each(mesh, part, spans, *shared)))[0]
+    spans = loops.scan(next_span, start, length=mesh.size)[1]
+    return loops.scan(add, total, gathered(mesh, one_each(mesh, part, spans, *shared)))[0]

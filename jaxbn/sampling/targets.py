@@ -43,6 +43,12 @@ class Targets:
     def variables(self) -> tuple[int, ...]:
         return tuple(dict.fromkeys(itertools.chain(*self.scopes)))
 
+    @property
+    def are_moments(self) -> np.ndarray:
+        """For each entry of the result, whether it is a continuous variable's mean or variance."""
+        real = set(self.domain.continuous)
+        return np.repeat([scope[0] in real for scope in self.scopes], self.sizes)
+
     def shape(self, scope: Scope) -> tuple[int, ...]:
         return tuple(self.domain.sizes[index] for index in scope)
 

@@ -3,6 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import jaxbn
 from jaxbn import JaxbnError, JaxbnWarning, Network, Table
 
 
@@ -108,3 +109,32 @@ def test_codes(r):
     for codes, message in [([0.5, 1], "integer"), ([0, 1, 1], "last axis of 2")]:
         with pytest.raises(JaxbnError, match=message):
             r.evidence(codes=codes)
+
+
+def test_a_mapping_of_columns_is_a_batch(r):
+    import pandas as pd
+    import polars as pl
+
+    labels = ["yes", "no", None]
+    for column in (np.array(labels), pd.Series(labels), pd.Categorical(labels), pl.Series(labels)):
+        assert r.evidence({"E": column, "C": "no"}).codes.tolist() == [[0, 1], [0, 0], [0, -1]]
+    assert r.evidence({"E": np.array(["yes", "no"])}).batch_shape == (2,)
+    mixed = jaxbn.Network({"n": jaxbn.Table([0.5, 0.5]), "x": jaxbn.Gaussian(0, 1)})
+    found = mixed.evidence({"n": np.array([1, 0]), "x": [0.5, 2.0]})
+    assert (found.codes[:, 0].tolist(), found.values.tolist()) == ([1, 0], [[0.5], [2.0]])
+
+
+def test_what_only_looks_like_a_column_keeps_its_meaning_or_is_refused(r):
+    assert r.evidence({"E": ["yes", "no"]}).likelihoods["E"].tolist() == [1, 1]
+    for case, message in (
+        ({"E": ["yes", "no", "no"]}, "repeats a state"),
+        ({"E": np.array(["yes", "no"]), "C": ["no", "yes"]}, "in columns"),
+        ({"E": np.array(["yes", "no"]), "C": np.array(["no"])}, "differ in length"),
+    ):
+        with pytest.raises(jaxbn.JaxbnError, match=message):
+            r.evidence(case)
+    numbered = jaxbn.Network({"n": jaxbn.Table([0.5, 0.5])})
+    with pytest.warns(jaxbn.JaxbnWarning, match="read as likelihoods"):
+        assert numbered.evidence({"n": np.array([1, 0])}).likelihoods["n"].tolist() == [1, 0]
+    with pytest.raises(jaxbn.JaxbnError, match="for a batch"):
+        numbered.evidence({"n": np.array([1, 0, 1])})

@@ -1,0 +1,70 @@
+"""JAX's debugging modes are the caller's, and jaxbn's own code runs without them.
+
+That code broadcasts, mixes masks with floats, marks gaps and failures by NaN, and relies on
+compiled loops. The modes hold again for all that the caller does with a result.
+"""
+
+import contextlib
+import functools
+import inspect
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+
+Parameters = ParamSpec("Parameters")
+Result = TypeVar("Result")
+Class = TypeVar("Class", bound=type)
+
+_STANDARD: dict[str, tuple[Any, Any]] = {
+    "jax_disable_jit": (jax.disable_jit, False),
+    "jax_debug_nans": (jax.debug_nans, False),
+    "jax_debug_infs": (jax.debug_infs, False),
+    "jax_numpy_rank_promotion": (jax.numpy_rank_promotion, "allow"),
+    "jax_numpy_dtype_promotion": (jax.numpy_dtype_promotion, "standard"),
+}
+_LOCAL_TO_A_THREAD: tuple[Any, ...] = (
+    jax.enable_x64,
+    jax.default_device,
+    jax.default_matmul_precision,
+    jax.threefry_partitionable,
+)
+
+
+def in_standard_modes(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
+    """For every public call, and for rules of ours that JAX may call after it has returned."""
+
+    @functools.wraps(function)
+    def call(*arguments: Parameters.args, **options: Parameters.kwargs) -> Result:
+        with contextlib.ExitStack() as stack:
+            for name, (mode, standard) in _STANDARD.items():
+                if getattr(jax.config, name) != standard:
+                    stack.enter_context(mode(standard))
+            return function(*arguments, **options)
+
+    return call
+
+
+def methods_in_standard_modes(cls: Class) -> Class:
+    """`in_standard_modes` for a class's public methods and properties."""
+    for name, member in list(vars(cls).items()):
+        if name.startswith("_") and name not in ("__init__", "__call__", "__getitem__"):
+            continue
+        if inspect.isfunction(member):
+            setattr(cls, name, in_standard_modes(member))
+        elif isinstance(member, property) and member.fget is not None:
+            setattr(cls, name, property(in_standard_modes(member.fget)))
+    return cls
+
+
+def thread_settings() -> tuple[Any, ...]:
+    """Those of JAX's settings that change a result, and that another thread would not see."""
+    return tuple(setting.value for setting in _LOCAL_TO_A_THREAD)
+
+
+@contextlib.contextmanager
+def with_thread_settings(values: tuple[Any, ...]) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        for setting, value in zip(_LOCAL_TO_A_THREAD, values, strict=True):
+            stack.enter_context(setting(value))
+        yield

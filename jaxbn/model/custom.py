@@ -1,0 +1,88 @@
+"""The kernel of a CPD that runs the user's own code."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbn.core.arrays import Array, is_key
+from jaxbn.core.distributions import draw_from_distribution, log_prob_of_distribution
+from jaxbn.core.fingerprints import Behaviour
+from jaxbn.model.cpds import Deterministic, FromDistribution, Node, applied
+from jaxbn.model.distributions import Categorical, Certain, Given, one_number
+
+
+@dataclass(frozen=True)
+class Custom:
+    rebuild: Callable[[list[Array]], Any]
+    sizes: tuple[int | None, ...]  # of each parent and then the variable
+    generators: tuple[Any, ...]  # for each array that is the words of a key, as in a dropout layer
+
+    def __call__(self, arrays: list[Array], parents: Array) -> Any:
+        given = [
+            value if its is None else value.astype(jnp.int32)
+            for value, its in zip(parents, self.sizes[:-1], strict=False)
+        ]
+        return self.given(arrays, given)
+
+    def given(self, arrays: list[Array], parents: list[Array]) -> Any:
+        size, cpd = (
+            self.sizes[-1],
+            self.rebuild(
+                [
+                    array if generator is None else jax.random.wrap_key_data(array, impl=generator)
+                    for array, generator in zip(arrays, self.generators, strict=True)
+                ]
+            ),
+        )
+        if isinstance(cpd, Deterministic):
+            value = one_number(applied(cpd, parents))
+            if size is None:
+                return Certain(value)
+            is_it = value == np.arange(size)
+            return Categorical.of(jnp.where(is_it.any(), is_it, np.nan))
+        if isinstance(cpd, FromDistribution):
+            found = applied(cpd, parents)
+            return Given(
+                functools.partial(draw_from_distribution, found),
+                functools.partial(log_prob_of_distribution, found),
+                size,
+            )
+        return Given(
+            lambda key: cpd.sample(key, *parents), lambda value: cpd.log_prob(value, *parents), size
+        )
+
+
+def custom_function(node: Node, sizes: tuple[int | None, ...]) -> tuple[Custom, list[Array]]:
+    """The function, and the arrays that it takes."""
+    generators = tuple(jax.random.key_impl(one) if is_key(one) else None for one in node.arrays)
+    arrays = [jax.random.key_data(one) if is_key(one) else one for one in node.arrays]
+    return Custom(node.rebuild, sizes, generators), arrays
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Identified:
+    """A `Custom` that goes by what it computes now, so that no compiled code is ever stale."""
+
+    function: Custom = field(compare=False)
+    sizes: tuple[int | None, ...]
+    behaviour: Behaviour
+
+    def __call__(self, arrays: list[Array], parents: Array) -> Any:
+        return self.function(arrays, parents)
+
+
+def identified(function: Custom, arrays: list[Array], *, draws: bool = True) -> Identified:
+    def rehearse(arrays: list[Array], values: Array) -> Any:
+        found = function(arrays, values[:-1])
+        if not isinstance(found, Given):
+            return found
+        return found.log_prob(values[-1]), found.sample(jax.random.key(0)) if draws else None
+
+    values = np.zeros(max(len(function.sizes), 2))
+    return Identified(function, function.sizes, Behaviour(rehearse, arrays, values))

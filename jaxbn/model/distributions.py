@@ -1,0 +1,104 @@
+"""What a kernel gives for one draw of one node.
+
+Beside `sample` and `log_prob`, each can `explore`: at a given rate it draws from something wider,
+and gives the log weight that makes up for that. That shows what ordinary draws would miss.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.stats import norm
+
+from jaxbn.core.arrays import Array, Key, safe_log
+from jaxbn.core.categorical import draw_state
+from jaxbn.core.errors import JaxbnError
+
+_STRETCH = 4.0
+
+
+class Categorical(NamedTuple):
+    probs: Array
+    logs: Array  # which go on where the probabilities underflow
+    rounding: Array = None  # of the logs, where it can be large and matters
+
+    @classmethod
+    def of(cls, probs: Array) -> "Categorical":
+        return cls(probs, safe_log(probs))
+
+    def sample(self, key: Key) -> Array:
+        return jnp.where(jnp.isnan(self.probs).any(), np.nan, draw_state(key, self.probs))
+
+    def log_prob(self, value: Array) -> Array:
+        return self.logs[value.astype(jnp.int32)]
+
+    def explore(self, key: Key, rate: Array) -> tuple[Array, Array]:
+        is_possible = self.logs > -np.inf
+        wider = Categorical.of((1 - rate) * self.probs + rate * is_possible / is_possible.sum())
+        value = wider.sample(key)
+        return value, self.log_prob(value) - wider.log_prob(value)
+
+
+class Normal(NamedTuple):
+    mean: Array
+    std: Array
+    rounding: Array  # of the mean
+
+    def sample(self, key: Key) -> Array:
+        return self.mean + self.std * jax.random.normal(key)
+
+    def log_prob(self, value: Array) -> Array:
+        # Standardised first, since the square of a std may be out of range.
+        return norm.logpdf((value - self.mean) / self.std) - jnp.log(self.std)
+
+    def explore(self, key: Key, rate: Array) -> tuple[Array, Array]:
+        choice_key, key = jax.random.split(key)
+        noise = jax.random.normal(key) * jnp.where(
+            jax.random.uniform(choice_key) < rate, _STRETCH, 1
+        )
+        log_ratio = norm.logpdf(noise, scale=_STRETCH) - norm.logpdf(noise)
+        log_weight = -jnp.logaddexp(jnp.log1p(-rate), jnp.log(rate) + log_ratio)
+        return self.mean + self.std * noise, log_weight
+
+
+class Certain(NamedTuple):
+    """A real number with no density."""
+
+    value: Array
+
+
+class Given(NamedTuple):
+    """The user's own. `size` is its number of states, or None for a real number."""
+
+    draw: Callable[[Key], Array]
+    density: Callable[[Array], Array]
+    size: int | None
+
+    def sample(self, key: Key) -> Array:
+        value = one_number(self.draw(key))
+        if self.size is None:
+            return value
+        return jnp.where((value == np.arange(self.size)).any(), value, np.nan)
+
+    def log_prob(self, value: Array) -> Array:
+        return one_number(self.density(value if self.size is None else value.astype(jnp.int32)))
+
+    def explore(self, key: Key, rate: Array) -> tuple[Array, Array]:
+        if self.size is None:  # nothing wider is known
+            return self.sample(key), jnp.zeros(())
+        return as_categorical(self).explore(key, rate)
+
+
+def as_categorical(discrete: Categorical | Given) -> Categorical:
+    if isinstance(discrete, Categorical):
+        return discrete
+    logs = jax.vmap(discrete.log_prob)(jnp.arange(discrete.size))
+    return Categorical(jnp.exp(logs), logs)
+
+
+def one_number(value: Array) -> Array:
+    if jnp.size(value) != 1:
+        raise JaxbnError(f"A CPD must give one number for one draw, not shape {jnp.shape(value)}.")
+    return jnp.asarray(value, float).reshape(())

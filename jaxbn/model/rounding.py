@@ -1,0 +1,55 @@
+"""Telling when the floats are too coarse for a node, from a chunk of its draws."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxbn.core.arrays import Array
+from jaxbn.core.precision import (
+    FLOATS_PER_DRAWN_NOISE,
+    FLOATS_PER_WEIGHED_NOISE,
+    LARGEST_LOG_ROUNDING,
+    is_coarse_density,
+    spacing,
+)
+from jaxbn.model.distributions import Categorical, Certain, Normal
+
+_DRAWS_PROBED = 64
+_SHARE_OF_DRAWS = 0.02  # a sharp Softmax has a few draws at its edge, which do no harm
+_LARGE_OFFSET = 1e-3  # as a spacing. Smaller values that barely vary are most often constants.
+
+
+def is_coarse_node(
+    function: Any, arrays: Any, parents: Array, values: Array, is_weighed: Array, is_linear: Array
+) -> Array:
+    """`is_linear` says that all nodes are, so that each knows what its parents' rounding costs."""
+    floats = jnp.where(is_weighed, FLOATS_PER_WEIGHED_NOISE, FLOATS_PER_DRAWN_NOISE)
+    some_parents, some = parents[:_DRAWS_PROBED], values[:_DRAWS_PROBED]
+    kind, spread = function(arrays, parents[0]), jnp.ptp(some)
+
+    def at_each(test: Any, parents: Array, values: Array) -> Array:
+        return jax.vmap(lambda parents, value: test(function(arrays, parents), value))(
+            parents, values
+        )
+
+    if isinstance(kind, Normal):
+        # Noise that is lost beside a parent's far wider spread changes nothing.
+        noise_at_least = jnp.where(is_linear & ~is_weighed, spread / 4, 0)
+        return at_each(
+            lambda found, _: floats * found.rounding > jnp.maximum(found.std, noise_at_least),
+            parents,
+            values,
+        ).any()
+    if isinstance(kind, Certain):
+        gap = spacing(some[0])
+        should_vary = (spread > 0) | ((gap > 2) & (some_parents != some_parents[0]).any())
+        return should_vary & (gap > _LARGE_OFFSET) & (spread < FLOATS_PER_DRAWN_NOISE * gap)
+    if isinstance(kind, Categorical) and kind.rounding is not None:
+        rounding = at_each(lambda found, _: found.rounding, some_parents, some)
+        return (rounding > LARGEST_LOG_ROUNDING).mean() > _SHARE_OF_DRAWS
+    if isinstance(kind, Categorical) or kind.size is not None:
+        return jnp.bool_(False)
+    return at_each(
+        lambda found, value: is_coarse_density(found.log_prob, value, floats), some_parents, some
+    ).any()
