@@ -1,14 +1,8 @@
 """Monte Carlo inference for Bayesian networks and state-space models. Only `__all__` is public."""
 
-from jaxbn.core.bounds import (
-    chernoff_error,
-    chernoff_sample_size,
-    hoeffding_error,
-    hoeffding_sample_size,
-)
+from jaxbn.core import moved
 from jaxbn.core.errors import JaxbnError, JaxbnWarning
 from jaxbn.core.status import Status
-from jaxbn.core.weights import Estimate
 from jaxbn.densities.adaptive_rejection import adaptive_rejection_sample
 from jaxbn.densities.envelopes import importance_sample_density, rejection_sample_density
 from jaxbn.filtering.filters import filter_init, filter_step, particle_filter, switching_filter
@@ -24,6 +18,14 @@ from jaxbn.formats.cases import load_cases
 from jaxbn.formats.networks import load, save
 from jaxbn.formats.peers import from_pgmpy, from_pyagrum, to_pgmpy, to_pyagrum
 from jaxbn.formats.proposals import load_proposal, save_proposal
+from jaxbn.inference.methods.ais_bn import ais_bn_proposal
+from jaxbn.inference.query import query
+from jaxbn.inference.samplers import (
+    forward_sample,
+    importance_sample,
+    likelihood_weighting,
+    rejection_sample,
+)
 from jaxbn.learning.amortizing import amortize_proposal
 from jaxbn.learning.density_tuning import tune_density_proposal
 from jaxbn.learning.fitting import fit_tables
@@ -45,6 +47,13 @@ from jaxbn.model.examples import example
 from jaxbn.model.markov import MarkovNetwork
 from jaxbn.model.network import Network
 from jaxbn.model.table import Table
+from jaxbn.montecarlo.bounds import (
+    chernoff_error,
+    chernoff_sample_size,
+    hoeffding_error,
+    hoeffding_sample_size,
+)
+from jaxbn.montecarlo.weights import Estimate
 from jaxbn.plots.estimates import plot_marginals, plot_weights
 from jaxbn.plots.graph import plot_network
 from jaxbn.plots.tracks import plot_filter
@@ -53,16 +62,10 @@ from jaxbn.proposals.elimination import exact_proposal, mini_bucket_proposal
 from jaxbn.proposals.epis import epis_bn_proposal
 from jaxbn.proposals.mutilated import mutilated
 from jaxbn.proposals.proposal import Proposal
-from jaxbn.sampling.ais_bn import ais_bn_proposal
-from jaxbn.sampling.posterior import Posterior
-from jaxbn.sampling.query import query
-from jaxbn.sampling.samplers import (
-    forward_sample,
-    importance_sample,
-    likelihood_weighting,
-    rejection_sample,
-)
-from jaxbn.sampling.samples import Samples
+from jaxbn.results.posterior import Posterior
+from jaxbn.results.samples import Samples
+
+moved.keep_old_module_names()
 
 __version__ = "0.1.0"
 

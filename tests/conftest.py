@@ -3,6 +3,7 @@ import tempfile
 from pathlib import Path
 
 import jax
+import jaxlib
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -19,17 +20,21 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-# These take a fifth off compiling. They change LLVM's effort, and not the program that XLA makes.
-os.environ["XLA_FLAGS"] = (
-    "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true "
-    f"--xla_cpu_parallel_codegen_split_count=1 {os.environ.get('XLA_FLAGS', '')}"
-)
+# Compiling is most of the suite's time, and these make it three times faster. To test the code that
+# users get, set JAXBN_TEST_OPTIMISED=1.
+if not os.environ.get("JAXBN_TEST_OPTIMISED"):
+    # Leave xla_cpu_parallel_codegen_split_count alone: with these, a count of one gives NaNs.
+    if jaxlib.__version__.startswith("0.10."):
+        os.environ["XLA_FLAGS"] = (
+            f"--xla_cpu_use_fusion_emitters=false {os.getenv('XLA_FLAGS', '')}"
+        )
+    jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_num_cpu_devices", 8)  # for meshes; all else runs on the first
 
 
 def pytest_configure(config):
-    """Compiling is most of the suite's time, and many tests compile the same programs."""
+    """Many tests compile the same programs."""
     if hasattr(config, "cache"):
         jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
@@ -50,6 +55,16 @@ def _release_compiled_code():
     """A process can map only so many compiled programs."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def optimised():
+    """For a test that runs for far longer than it compiles."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", False)
+    jax.clear_caches()
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
 
 
 @pytest.fixture

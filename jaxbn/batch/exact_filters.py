@@ -11,9 +11,10 @@ from jaxbn.filtering.kalman import kalman_filter
 from jaxbn.filtering.linear import LinearGaussian
 from jaxbn.filtering.models import HiddenMarkov
 from jaxbn.formats.filter_config import Series
+from jaxbn.inference.query import query
+from jaxbn.model.base import structure_of
 from jaxbn.model.dynamic import DynamicNetwork
 from jaxbn.model.evidence import Evidence
-from jaxbn.sampling.query import query
 
 
 class ExactFilter(NamedTuple):
@@ -37,8 +38,8 @@ def exact_filter(model: Any, series: Series) -> ExactFilter | None:
 
 def _forward(model: HiddenMarkov, observations: np.ndarray) -> ExactFilter | None:
     states = np.arange(len(model.initial_probs))
-    logs = jax.vmap(model.observation_log_prob, (None, 0, None), 1)(observations, states, None)
-    logs = np.where(np.isnan(observations)[:, None], 0, to_host(logs))
+    each = jax.vmap(model.observation_log_prob, (None, 0, None), 1)(observations, states, None)
+    logs = np.where(np.isnan(observations)[:, None], 0, to_host(each))
     with np.errstate(divide="ignore", invalid="ignore"):
         belief, total, filtered = to_host(model.initial_probs), 0.0, []
         for likelihoods in logs:
@@ -56,7 +57,7 @@ def _unrolled(model: DynamicNetwork, series: Evidence) -> ExactFilter:
         for name, rows in series.likelihoods.items()
         for step, weights in enumerate(rows)
     }
-    evidence = Evidence(series.codes.ravel(), likelihoods, network.evidence()._domain)
+    evidence = Evidence(series.codes.ravel(), likelihoods, structure_of(network).domain)
     post = query(
         jax.random.key(0), network, evidence, targets=network.variables[-1], method="exact"
     )

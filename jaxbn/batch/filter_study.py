@@ -16,7 +16,6 @@ from jaxbn.batch.records import Cell, Outcome
 from jaxbn.batch.section import Section
 from jaxbn.batch.timing import timed
 from jaxbn.core.errors import JaxbnError
-from jaxbn.core.random_bits import stream_key
 from jaxbn.core.status import Status, plain_status
 from jaxbn.filtering.filters import checked_filter
 from jaxbn.filtering.result import FilterResult
@@ -24,6 +23,7 @@ from jaxbn.filtering.scan import run_series
 from jaxbn.filtering.series import pad_series
 from jaxbn.formats.filter_config import Series
 from jaxbn.formats.output import json_number
+from jaxbn.montecarlo.random_bits import stream_key
 
 METHODS = ("bootstrap", "switching")
 
@@ -110,7 +110,7 @@ class FilterStudy:
         self, cell: Cell, cases: np.ndarray, seeds: np.ndarray, mesh: Mesh | None
     ) -> FilterResult:
         proposal = "optimal" if cell.method == "switching" else None
-        scheme = str(cell.resampling)
+        scheme = cell.resampling or "systematic"
         filter_ = checked_filter(
             self._model, proposal, None, scheme, cell.ess_threshold, None, "auto"
         )

@@ -11,7 +11,6 @@ from jaxbn.batch.query_sweeps import stem_of
 from jaxbn.batch.records import Cell
 from jaxbn.batch.section import Section
 from jaxbn.core.errors import JaxbnError, check_choice, quoted, whole_number
-from jaxbn.core.resampling import SCHEMES
 from jaxbn.filtering.filters import MAX_PARTICLES, checked_threshold
 from jaxbn.filtering.linear import SwitchingLinearGaussian
 from jaxbn.filtering.simulation import simulate
@@ -24,6 +23,7 @@ from jaxbn.formats.filter_config import (
     load_filter_data,
 )
 from jaxbn.model.dynamic import DynamicNetwork
+from jaxbn.montecarlo.resampling import SCHEMES
 
 _SOURCES = ("data", "simulate")
 KEYS = ("models", *_SOURCES, "methods", "num_particles", "resampling", "ess_threshold")

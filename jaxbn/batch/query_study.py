@@ -16,17 +16,19 @@ from jaxbn.batch.timing import Timed, timed
 from jaxbn.core.arrays import float_dtype
 from jaxbn.core.errors import JaxbnError, NoWeightError
 from jaxbn.core.status import Status, plain_status
+from jaxbn.engine.request import DEFAULT_SAMPLES, Request
+from jaxbn.engine.sources.choosing import source_for
+from jaxbn.engine.streaming import tallied
 from jaxbn.formats.cases import Cases
 from jaxbn.formats.output import json_number
+from jaxbn.inference.method_table import answer
+from jaxbn.inference.methods.exact import by_elimination
 from jaxbn.model.base import Model, structure_of
 from jaxbn.model.evidence import UNOBSERVED, case_at, observed_values
 from jaxbn.proposals.elimination import DEFAULT_MINI_BUCKET_SIZE, mini_bucket_proposal
 from jaxbn.proposals.epis import epis_bn_proposal
-from jaxbn.sampling.by_elimination import by_elimination
-from jaxbn.sampling.by_importance import by_importance
-from jaxbn.sampling.query import answer
-from jaxbn.sampling.request import DEFAULT_SAMPLES, Request, no_progress
-from jaxbn.sampling.targets import Targets
+from jaxbn.results.posterior import flat_estimate
+from jaxbn.results.targets import Targets
 
 _ONE_PROPOSAL_A_CASE = ("mini_bucket", "epis_bn")  # all of its seeds share it
 _ONE_PLAN = ("exact", "likelihood_weighting", "rejection")
@@ -102,7 +104,7 @@ class QueryStudy:
 
     def _request(self, cases: Any) -> Request:
         evidence = case_at(self._cases.evidence, cases)
-        return Request(jax.random.key(0), self._network, evidence, self._targets, True, no_progress)
+        return Request(jax.random.key(0), self._network, evidence, self._targets)
 
     def _timed(self, cell: Cell, cases: np.ndarray, seeds: np.ndarray, mesh: Mesh | None) -> Timed:
         """Each run is charged its share of the time, and all that its proposal took to build."""
@@ -114,12 +116,12 @@ class QueryStudy:
             streams=streams,
         )
         if cell.method not in _ONE_PROPOSAL_A_CASE:
-            built, drawn = Timed(None, 0, 0), timed(lambda: answer(request, cell.method, None))
+            built, drawn = Timed(None, 0, 0), timed(lambda: answer(request, cell.method))
         else:
             built = timed(lambda: self._proposal(cell, cases[0]))
             # A case that is answered alone is row 0 of its own key.
             request = request._replace(streams=np.pad(streams, [(0, 0), (0, 1)]))
-            drawn = timed(lambda: by_importance(request, cell.method, built.result))
+            drawn = timed(lambda: tallied(request, source_for(request, built.result), cell.method))
         compiling = (built.compile_seconds + drawn.compile_seconds) / len(cases)
         running = built.run_seconds + drawn.run_seconds / len(cases)
         return Timed(drawn.result, compiling, running)
@@ -138,7 +140,7 @@ class QueryStudy:
         is_free = ~self._targets.settled_by(case_at(self._cases.evidence, cases))
         outcomes = []
         for row, case in enumerate(cases.tolist()):
-            status, exact = Status(plain_status(int(post.status[row]))), self._exact.get(case)
+            status, exact = Status(int(plain_status(post.status[row]))), self._exact.get(case)
             outcome = Outcome(
                 status.name.lower(),
                 post.method,
@@ -147,7 +149,7 @@ class QueryStudy:
                 run_seconds=run.run_seconds,
             )
             if status <= Status.UNRELIABLE:
-                probs, stderr = real(post._probs[row]), real(post._stderr[row])
+                probs, stderr = (real(part[row]) for part in flat_estimate(post))
                 outcome = outcome._replace(
                     log_evidence=json_number(real(post.log_evidence[row])),
                     log_evidence_stderr=json_number(real(post.log_evidence_stderr[row])),
@@ -194,7 +196,7 @@ class QueryStudy:
             post = by_elimination(self._request(cases))
         except JaxbnError:  # over its budget
             return False
-        answers = map(_Exact, np.ravel(post.log_evidence), np.atleast_2d(post._probs))
+        answers = map(_Exact, np.ravel(post.log_evidence), np.atleast_2d(flat_estimate(post).value))
         self._exact |= zip(cases.ravel().tolist(), answers, strict=True)
         return True
 

@@ -13,18 +13,17 @@ from jaxbn.batch.query_study import QueryStudy
 from jaxbn.batch.records import Cell
 from jaxbn.batch.section import Section
 from jaxbn.core.errors import JaxbnError, check_choice, quoted, whole_number
+from jaxbn.engine.request import MAX_SAMPLES
 from jaxbn.formats.assembly import located
 from jaxbn.formats.cases import Cases, load_cases
 from jaxbn.formats.networks import load_or_example
+from jaxbn.inference.method_table import METHODS, check_method
+from jaxbn.inference.samplers import forward_sample
 from jaxbn.model.base import Model, require_directed, structure_of
 from jaxbn.model.dynamic import DynamicNetwork
 from jaxbn.model.evidence import UNOBSERVED, Evidence
 from jaxbn.model.tabulate import tabulated
-from jaxbn.sampling.hybrid_methods import check_hybrid_method
-from jaxbn.sampling.kernel import MAX_SAMPLES
-from jaxbn.sampling.query import METHODS, check_method
-from jaxbn.sampling.samplers import forward_sample
-from jaxbn.sampling.targets import read_targets
+from jaxbn.results.targets import read_targets
 
 _SOURCES = ("evidence", "evidence_file", "generate")
 KEYS = ("networks", *_SOURCES, "methods", "num_samples", "max_table_size", "targets")
@@ -48,9 +47,7 @@ def studies_of(section: Section) -> Iterator[QueryStudy]:
                 raise JaxbnError("This is a dynamic network. Put it in a [[filter]] table.")
             network = tabulated(network)
             for method in methods:
-                check_method(network, method, None, None)
-                if not structure_of(network).tabular:
-                    check_hybrid_method(method, eager=True)
+                check_method(network, method)
             cells = [
                 Cell(section.name, label, method, count, max_table_size=budget)
                 for method in methods
@@ -75,7 +72,7 @@ def _text(value: object) -> str:
 
 
 def _method(value: Any) -> str:
-    check_choice("method", value, METHODS)
+    check_choice("method", value, tuple(METHODS))
     return value
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxbn.formats.output import json_number
+from jaxbn.montecarlo.resampling import Scheme
 
 Row: TypeAlias = dict[str, Any]
 
@@ -23,7 +24,7 @@ class Cell(NamedTuple):
     num_samples: int | None = None
     num_particles: int | None = None
     max_table_size: int | None = None
-    resampling: str | None = None
+    resampling: Scheme | None = None
     ess_threshold: float | None = None
 
 

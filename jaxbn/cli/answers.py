@@ -9,7 +9,7 @@ from jaxbn.cli import terminal
 from jaxbn.core.arrays import Array
 from jaxbn.core.status import Status
 from jaxbn.formats.output import json_number
-from jaxbn.sampling.posterior import Posterior
+from jaxbn.results.posterior import Posterior, flat_estimate, targets_of
 
 Record: TypeAlias = dict[str, Any]
 
@@ -24,7 +24,7 @@ def no_answer(method: str, status: Status = Status.NO_WEIGHT) -> Record:
 def by_target(posterior: Posterior, flat: Array) -> list[np.ndarray]:
     """Each target's part of a flat result, as [cases, states], without a trip to the device."""
     rows = np.atleast_2d(flat)
-    return [rows[:, span] for span in posterior._layout.slices.values()]
+    return [rows[:, span] for span in targets_of(posterior).slices.values()]
 
 
 def records(posterior: Posterior) -> Iterator[Record]:
@@ -34,7 +34,10 @@ def records(posterior: Posterior) -> Iterator[Record]:
     }
     arrays = {
         part: dict(zip(labels, by_target(posterior, flat), strict=True))
-        for part, flat in (("marginals", posterior._probs), ("stderr", posterior._stderr))
+        for part, flat in (
+            ("marginals", flat_estimate(posterior).value),
+            ("stderr", flat_estimate(posterior).stderr),
+        )
     }
     figures = {
         name: np.atleast_1d(getattr(posterior, name))

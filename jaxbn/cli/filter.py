@@ -11,20 +11,16 @@ import jax
 import numpy as np
 
 from jaxbn.cli import options, terminal
-from jaxbn.core.resampling import SCHEMES
 from jaxbn.core.status import Status
 from jaxbn.filtering.filters import particle_filter
 from jaxbn.filtering.linear import SwitchingLinearGaussian
 from jaxbn.filtering.result import FilterResult
 from jaxbn.formats.csv_cells import cell, header_line
-from jaxbn.formats.filter_config import (
-    DEFAULT_OPTIONS,
-    load_filter_config,
-    load_filter_data,
-)
+from jaxbn.formats.filter_config import DEFAULT_OPTIONS, load_filter_config, load_filter_data
 from jaxbn.formats.output import atomic_file, check_writable, json_number
 from jaxbn.model.domain import CONTINUOUS
 from jaxbn.model.dynamic import DynamicNetwork
+from jaxbn.montecarlo.resampling import SCHEMES
 from jaxbn.plots.canvas import check_picture, save_picture
 from jaxbn.plots.tracks import plot_filter
 
@@ -110,7 +106,7 @@ def filter_series(
 
 
 def _per_step(result: FilterResult, model: Any) -> dict[str, np.ndarray]:
-    figures = {"step": np.arange(len(result.ess))}
+    figures = {"step": np.arange(len(result.increments))}
     if isinstance(model, DynamicNetwork):
         for name in model.variables:
             figures |= {

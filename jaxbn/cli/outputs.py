@@ -13,7 +13,7 @@ from jaxbn.formats.cases import Cases
 from jaxbn.formats.csv_cells import cell, header_line
 from jaxbn.formats.output import check_writable
 from jaxbn.formats.uai import mar_line, pr_line, result_head
-from jaxbn.sampling.posterior import Posterior
+from jaxbn.results.posterior import Posterior, flat_estimate
 
 _KINDS = {".csv": "CSV", ".json": "JSON", ".jsonl": "JSON", ".mar": "MAR", ".pr": "PR"}
 
@@ -42,7 +42,10 @@ class AnswerWriter:
             self._stream.writelines(map(pr_line, np.atleast_1d(posterior.log_evidence).tolist()))
         elif self._kind == "MAR":
             self._stream.writelines(
-                map(mar_line, zip(*by_target(posterior, posterior._probs), strict=True))
+                map(
+                    mar_line,
+                    zip(*by_target(posterior, flat_estimate(posterior).value), strict=True),
+                )
             )
         elif self._kind == "CSV":
             self._write_csv(posterior, first)
@@ -77,7 +80,10 @@ class AnswerWriter:
                     ],
                 )
             )
-        probs, stderr = np.atleast_2d(posterior._probs), np.atleast_2d(posterior._stderr)
+        probs, stderr = (
+            np.atleast_2d(flat_estimate(posterior).value),
+            np.atleast_2d(flat_estimate(posterior).stderr),
+        )
         figures = np.atleast_1d(posterior.log_evidence, posterior.log_evidence_stderr)
         numbers = np.column_stack(
             [*figures, stderr.max(axis=1), probs, *[stderr] * self._with_stderr]

@@ -18,20 +18,21 @@ from jaxbn.cli.outputs import AnswerWriter, output_kind
 from jaxbn.core.arrays import Key, to_device
 from jaxbn.core.errors import JaxbnError, NoWeightError, listed
 from jaxbn.core.status import Status
+from jaxbn.engine.request import DEFAULT_SAMPLES
 from jaxbn.exact.problem import mentioned
 from jaxbn.formats.cases import Cases, load_cases
 from jaxbn.formats.output import atomic_file
 from jaxbn.formats.proposals import load_proposal
+from jaxbn.inference import query as inference
+from jaxbn.inference.method_table import METHODS, MethodName
 from jaxbn.model.base import Model
-from jaxbn.model.evidence import UNOBSERVED, Evidence, case_at
+from jaxbn.model.evidence import UNOBSERVED, Evidence, case_at, domain_of
 from jaxbn.model.network import Network
 from jaxbn.plots.canvas import check_picture, save_picture
 from jaxbn.plots.estimates import plot_marginals
 from jaxbn.plots.graph import plot_network
-from jaxbn.sampling import query as inference
-from jaxbn.sampling.posterior import Posterior
-from jaxbn.sampling.reporting import report_batch
-from jaxbn.sampling.request import DEFAULT_SAMPLES
+from jaxbn.results.posterior import Posterior
+from jaxbn.results.reporting import report_batch
 
 _STATES_PER_BLOCK = 2**21
 _MOST_NODES_DRAWN = 60
@@ -55,7 +56,7 @@ _MOST_NODES_DRAWN = 60
     metavar="NAME",
     help="A variable to report. Repeatable.  [default: all]",
 )
-@click.option("--method", type=click.Choice(inference.METHODS), default="auto", show_default=True)
+@click.option("--method", type=click.Choice(list(METHODS)), default="auto", show_default=True)
 @click.option(
     "--samples",
     type=options.COUNT,
@@ -91,7 +92,7 @@ def query(
     likelihoods: Sequence[str],
     interventions: Sequence[str],
     targets: Sequence[str],
-    method: str,
+    method: MethodName,
     samples: int | None,
     target_stderr: float | None,
     time_limit: float | None,
@@ -216,7 +217,7 @@ def _answer_many(
     writers: Sequence[AnswerWriter],
 ) -> np.ndarray:
     """Block by block, so that memory does not grow with the file. Gives every case's status."""
-    count, size = len(evidence.codes), max(1, _STATES_PER_BLOCK // sum(evidence._domain.sizes))
+    count, size = len(evidence.codes), max(1, _STATES_PER_BLOCK // sum(domain_of(evidence).sizes))
     statuses = []
     with terminal.progress_bar("Answering") as progress, warnings.catch_warnings():
         warnings.filterwarnings(

@@ -9,12 +9,13 @@ import jax
 import numpy as np
 
 from jaxbn.cli import options, terminal
+from jaxbn.core.arrays import AnyArray
 from jaxbn.core.errors import JaxbnError
 from jaxbn.formats.csv_cells import cell
 from jaxbn.formats.output import atomic_file
+from jaxbn.inference.pieces import accepted_pieces, weighted_pieces
 from jaxbn.model.base import structure_of
 from jaxbn.model.domain import Domain
-from jaxbn.sampling.pieces import accepted_pieces, weighted_pieces
 
 _CELLS_PER_WRITE = 2**20
 
@@ -59,7 +60,7 @@ def sample(
     case, key = options.read_evidence(network, evidence, likelihoods), jax.random.key(seed)
     domain = structure_of(network).domain
     header = list(domain.variables)
-    pieces: Iterable[tuple[np.ndarray, np.ndarray | None]]
+    pieces: Iterable[tuple[AnyArray, AnyArray]]
     if method == "rejection":
         pieces = (
             (states, None) for states in accepted_pieces(key, network, case, samples, max_tries)
@@ -94,7 +95,7 @@ def sample(
 
 
 def _lines(
-    domain: Domain, pieces: Iterable[tuple[np.ndarray, np.ndarray | None]]
+    domain: Domain, pieces: Iterable[tuple[AnyArray, AnyArray | None]]
 ) -> Iterator[list[str]]:
     cells = np.array([cell(state) for states in domain.states for state in states], dtype=object)
     starts = np.cumsum([0, *domain.sizes[:-1]])

@@ -9,7 +9,7 @@ import numpy as np
 from jaxbn.cli import options, terminal
 from jaxbn.formats.output import check_writable
 from jaxbn.formats.proposals import load_proposal, save_proposal
-from jaxbn.learning.objectives import OBJECTIVES
+from jaxbn.learning.objectives import OBJECTIVES, Objective
 from jaxbn.learning.tuning import DEFAULT_SAMPLES, DEFAULT_STEPS, tune_proposal
 
 
@@ -38,7 +38,7 @@ def tune(
     likelihoods: Sequence[str],
     interventions: Sequence[str],
     proposal: str | None,
-    objective: str,
+    objective: Objective,
     steps: int,
     samples: int,
     seed: int,

@@ -1,1 +1,1 @@
-"""Numerical building blocks that know nothing of names or networks."""
+"""Plumbing: arrays, devices, compiling and errors."""

@@ -15,8 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import find_top_trace
 
-# A NumPy array, a JAX array or a tracer. Their stubs share too little to be a useful union.
-Array: TypeAlias = Any
+Array: TypeAlias = jax.Array  # on a device, or traced
+# That, or NumPy's. Uses are checked as JAX's: a union with NumPy's stubs takes mypy many minutes.
+AnyArray: TypeAlias = jax.Array | Any
 Key: TypeAlias = jax.Array
 
 
@@ -32,6 +33,11 @@ def is_traced(*trees: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_surely(condition: Array | bool, *, eagerly: bool = False) -> bool:
+    """Whether it is known to hold, so that an error can be raised and not left to a status."""
+    return not is_traced(condition) and (not eagerly or is_eager()) and bool(condition)
+
+
 def namespace(*trees: object) -> ModuleType:
     """`jax.numpy` if any leaf is traced, otherwise `numpy`."""
     return jnp if is_traced(*trees) else np
@@ -42,7 +48,7 @@ def float_dtype() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
-def safe_log(values: Array) -> Array:
+def safe_log(values: AnyArray) -> Array:
     """The logarithm, with -inf at zero and neither a warning nor a NaN gradient there."""
     xp = namespace(values)
     values = xp.asarray(values)
@@ -119,7 +125,7 @@ def segment_totals(values: Array, sizes: Sequence[int]) -> Array:
     """Each entry of the last axis replaced by the sum of its run, for runs of the given sizes."""
     run = np.repeat(np.arange(len(sizes)), sizes)
     if is_traced(values):
-        totals: Array = (
+        totals: AnyArray = (
             jnp.zeros((*values.shape[:-1], len(sizes)), values.dtype).at[..., run].add(values)
         )
     else:
@@ -146,7 +152,7 @@ def as_batch(rows: Any, batch_shape: tuple[int, ...]) -> Any:
     return jax.tree.map(lambda leaf: leaf.reshape((*batch_shape, *leaf.shape[1:])), rows)
 
 
-def aligned(array: Array, scope: Sequence[Hashable], target: Sequence[Hashable]) -> Array:
+def aligned(array: AnyArray, scope: Sequence[Hashable], target: Sequence[Hashable]) -> Array:
     """`array`, whose last axes follow `scope`, arranged to broadcast against those of `target`."""
     lead = array.ndim - len(scope)
     axes = [lead + scope.index(variable) for variable in target if variable in scope]
@@ -177,7 +183,7 @@ def folded(operation: Callable[[Array, Array], Array], array: Array, axes: Itera
     return array
 
 
-def set_rows(array: Array, rows: Array, values: Array, where: Array) -> Array:
+def set_rows(array: Array, rows: Array, values: Array, where: AnyArray) -> Array:
     """`array` with several rows replaced, but only `where` that is true."""
     rows = jnp.where(where, rows, len(array))
     return array.at[rows].set(values.astype(array.dtype), mode="drop")

@@ -8,11 +8,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
-import numpy as np
-from jax.extend.core import ClosedJaxpr
 
 from jaxbn.core.arrays import is_eager, is_traced
-from jaxbn.core.fingerprints import Behaviour, digest, traced_afresh
+from jaxbn.core.fingerprints import Behaviour, detached, digest, evaluated
 from jaxbn.core.modes import thread_settings
 from jaxbn.core.pytrees import split_arrays
 from jaxbn.core.schedule import on_accelerator
@@ -77,11 +75,7 @@ class _Program:
 def _traced(
     function: Callable[[list[Any]], Any], arrays: list[Any], rules: Hashable = None
 ) -> tuple[_Program, list[Any]]:
-    traced, results = traced_afresh(function, arrays)
-    # A NumPy array is copied, since its owner may write to it while the trace is kept.
-    constants = [c if isinstance(c, jax.Array | jax.Ref) else np.array(c) for c in traced.consts]
-    # In JAX 0.12 a jaxpr holds its constants, and tracers among them must not be kept.
-    jaxpr = ClosedJaxpr(traced, []) if traced.jaxpr is traced else traced.jaxpr
+    jaxpr, constants, results = detached(function, arrays)
     return _Program(jaxpr, digest(jaxpr), results, rules), constants
 
 
@@ -95,8 +89,7 @@ def _replayed(trace: tuple[_Program, list[Any]], arrays: list[Any], *, one_core:
 @functools.lru_cache(maxsize=_MOST_KEPT)
 def _compiled(program: _Program, is_outermost: bool, one_core: bool) -> Callable[..., Any]:
     def run(constants: list[Any], arrays: list[Any]) -> Any:
-        given, count = [*constants, *arrays], len(program.jaxpr.constvars)
-        return jax.core.eval_jaxpr(program.jaxpr, given[:count], *given[count:])
+        return evaluated(program.jaxpr, *constants, *arrays)
 
     options = compiler_options(one_core, guard_reductions=True) if is_outermost else None
     return jax.jit(run, compiler_options=options)

@@ -26,11 +26,11 @@ class Behaviour:
     """
 
     def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
-        # The trace is kept, so that no object that the digest knows by its address is replaced.
-        self._traced, results = traced_afresh(function, *arguments)
-        self.is_repeatable = not is_traced(self._traced.consts)
-        constants = _hashed(self._traced.consts) if self.is_repeatable else object()
-        self._identity = digest(self._traced.jaxpr), constants, results
+        # The jaxpr is kept, so that no object that the digest knows by its address is replaced.
+        self._jaxpr, constants, results = detached(function, *arguments)
+        self.is_repeatable = not is_traced(constants)
+        values = _hashed(constants) if self.is_repeatable else object()
+        self._identity = digest(self._jaxpr), values, results
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Behaviour) and self._identity == other._identity
@@ -43,6 +43,30 @@ def traced_afresh(function: Callable[..., Any], *arguments: Any) -> tuple[Any, A
     """The closed jaxpr, past JAX's cache of traces, and the structure of its results."""
     traced, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
     return traced, jax.tree.structure(shapes)
+
+
+def detached(function: Callable[..., Any], *arguments: Any) -> tuple[Any, list[Any], Any]:
+    """A fresh jaxpr, its constants apart, and the structure of its results.
+
+    NumPy constants are copied. Their owner may write to them, and JAX goes on using its own float32
+    form of such an array for as long as anything holds that form.
+    """
+    traced, results = traced_afresh(function, *arguments)
+    constants = [c if isinstance(c, jax.Array | jax.Ref) else np.array(c) for c in traced.consts]
+    # In JAX 0.12 a jaxpr holds its constants.
+    return ClosedJaxpr(traced, []) if traced.jaxpr is traced else traced.jaxpr, constants, results
+
+
+def evaluated(jaxpr: Any, *given: Any) -> list[Any]:
+    """Of a `detached` jaxpr, from its constants and then its arguments."""
+    count = len(jaxpr.constvars)
+    return jax.core.eval_jaxpr(jaxpr, given[:count], *given[count:])
+
+
+def run_detached(work: Callable[[], Any]) -> Any:
+    """`work()`, for a user's code inside a trace that JAX will keep."""
+    jaxpr, constants, results = detached(work)
+    return results.unflatten(evaluated(jaxpr, *constants))
 
 
 def digest(jaxpr: Any) -> bytes:

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from jaxbn.core import loops
-from jaxbn.core.arrays import Array, namespace, take
+from jaxbn.core.arrays import AnyArray, Array, is_traced, namespace, take
 from jaxbn.core.schedule import on_accelerator
 
 Scope: TypeAlias = tuple[int, ...]  # the variable on each axis of a table
@@ -22,10 +22,10 @@ Scope: TypeAlias = tuple[int, ...]  # the variable on each axis of a table
 class Addresses(NamedTuple):
     """How an assignment picks an entry of each table: offset + sum of state * stride."""
 
-    offset: Array  # [tables]
-    arity: Array  # [tables]
-    variable: Array  # [tables, largest arity]
-    stride: Array  # [tables, largest arity]
+    offset: AnyArray  # [tables]
+    arity: AnyArray  # [tables]
+    variable: AnyArray  # [tables, largest arity]
+    stride: AnyArray  # [tables, largest arity]
 
 
 def addresses(
@@ -89,7 +89,7 @@ def row_groups(shapes: Sequence[Sequence[int]]) -> RowGroups:
     return RowGroups(members, tuple(offsets), size)
 
 
-def flattened(arrays: Sequence[Array]) -> Array:
+def flattened(arrays: Sequence[AnyArray]) -> AnyArray:
     return namespace(arrays).concatenate([array.reshape(-1) for array in arrays])
 
 
@@ -103,3 +103,12 @@ def counts_at(where: Addresses, size: int, states: Array, values: Array) -> Arra
 
     start = jnp.zeros((size, *values.shape[1:]), values.dtype)
     return loops.scan(add_table, start, lax.iota(jnp.int32, len(where.offset)))[0]
+
+
+def segment_maxima(values: Array, segments: Array, count: int) -> AnyArray:
+    """Of values that are not negative."""
+    if is_traced(values):
+        return jax.ops.segment_max(values, segments, count)
+    peaks = np.zeros(count)
+    np.fmax.at(peaks, segments, values)
+    return peaks

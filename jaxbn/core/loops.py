@@ -12,14 +12,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxbn.core.arrays import Array
+from jaxbn.core.arrays import AnyArray, Array
 
 
 def scan(body: Callable[[Any, Any], Any], start: Any, steps: Any = None, **options: Any) -> Any:
     def blank(leaf: Array) -> Array:
         return jnp.zeros_like(leaf, shape=leaf.shape[1:])
 
-    axes = _axes_read(lambda: (start, steps, body(start, jax.tree.map(blank, steps))))
+    axes = _axes_read(lambda: (start, steps, body(_traced(start), jax.tree.map(blank, steps))))
 
     def step(carry: Any, data: Any) -> Any:
         carry, output = body(carry, data)
@@ -29,12 +29,28 @@ def scan(body: Callable[[Any, Any], Any], start: Any, steps: Any = None, **optio
 
 
 def while_loop(goes_on: Callable[[Any], Array], body: Callable[[Any], Any], start: Any) -> Any:
-    axes = _axes_read(lambda: (start, goes_on(start), body(start)))
+    axes = _axes_read(lambda: (start, goes_on(_traced(start)), body(_traced(start))))
     return lax.while_loop(goes_on, lambda carry: _varying(body(carry), axes), _varying(start, axes))
 
 
-def fori_loop(lower: Array, upper: Array, body: Callable[[Array, Any], Any], start: Any) -> Any:
-    axes = _axes_read(lambda: (start, upper, body(jnp.asarray(lower), start)))
+def until(
+    is_done: Callable[[Any], Array], body: Callable[[Any], Any], start: Any, most: int = 0
+) -> Any:
+    """A while loop. Given the `most` turns that it can take, it has a gradient."""
+    if not most:
+        return while_loop(lambda carry: ~is_done(carry), body, start)
+
+    @jax.checkpoint
+    def turn(carry: Any, _: None) -> tuple[Any, None]:
+        return cond(is_done(carry), lambda same: same, body, carry), None
+
+    return scan(turn, start, length=most)[0]
+
+
+def fori_loop(
+    lower: AnyArray, upper: AnyArray, body: Callable[[Array, Any], Any], start: Any
+) -> Any:
+    axes = _axes_read(lambda: (start, upper, body(*_traced((lower, start)))))
     if _axes_of([lower, upper]):
         lower, upper = _varying((lower, upper), axes)
     return lax.fori_loop(
@@ -56,14 +72,24 @@ def varying_like(tree: Any, *others: Any) -> Any:
 
 
 def _alike(choice: Array, branches: Sequence[Callable[..., Any]], given: Any) -> list[Any]:
-    axes = _axes_read(lambda: (choice, [branch(*given) for branch in branches]))
+    axes = _axes_read(lambda: (choice, [branch(*_traced(given)) for branch in branches]))
     return [lambda *given, branch=branch: _varying(branch(*given), axes) for branch in branches]
+
+
+def _traced(tree: Any) -> Any:
+    """As a loop would hand it to its body."""
+    return jax.tree.map(jnp.asarray, tree)
+
+
+def has_typed_axes() -> bool:
+    """Whether this is inside a `shard_map` that checks along which axes each array varies."""
+    manual = jax.sharding.get_abstract_mesh().manual_axes
+    return bool(manual and _axes_of([lax.pcast(jnp.zeros(()), manual, to="varying")]))
 
 
 def _axes_read(trial: Callable[[], Any]) -> frozenset[Any]:
     """It costs a trace, which is made only where JAX checks these types."""
-    manual = jax.sharding.get_abstract_mesh().manual_axes
-    if not manual or not _axes_of([lax.pcast(jnp.zeros(()), manual, to="varying")]):
+    if not has_typed_axes():
         return frozenset()
     traced = jax.make_jaxpr(trial)()
     return _axes_of(traced.consts).union(

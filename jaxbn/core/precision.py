@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxbn.core.arrays import Array, float_dtype, is_traced, namespace
+from jaxbn.core.arrays import AnyArray, Array, float_dtype, is_traced, namespace
 from jaxbn.core.pytrees import is_float
 
 # Noise must span this many floats: more where a density weighs it than where it is only drawn.
@@ -38,7 +38,7 @@ def is_coarse_log(logs: Array) -> Array:
     return (spacing(logs) > LARGEST_LOG_ROUNDING) & (abs(logs) < np.inf)
 
 
-def is_coarse_density(log_density: Callable[[Any], Array], at: Any, floats: Array) -> Array:
+def is_coarse_density(log_density: Callable[[Any], Array], at: Any, floats: AnyArray) -> Array:
     """Whether a log density bends by nats within so many floats of `at`.
 
     Its second difference over a step h is (h / scale)^2 for a normal, however far out `at` lies.
@@ -56,7 +56,7 @@ def is_coarse_density(log_density: Callable[[Any], Array], at: Any, floats: Arra
     return jnp.isfinite(logs).all() & (far - near > 2 + 16 * spacing(logs[2]))
 
 
-def holds_underflow(tree: Any, dtype: np.dtype | None = None) -> Array:
+def holds_underflow(tree: Any, dtype: np.dtype | None = None) -> AnyArray:
     """Whether any float is positive, but so small that compiled code takes it for zero."""
     tiny, found = np.finfo(dtype or float_dtype()).tiny, np.False_
     leaves = [leaf for leaf in jax.tree.leaves(tree) if is_float(leaf)]
@@ -73,7 +73,7 @@ def holds_underflow(tree: Any, dtype: np.dtype | None = None) -> Array:
 
 
 def underflow_can_matter(
-    log_total: Array, log_other_factors: Array = 0.0, dtype: np.dtype | None = None
+    log_total: AnyArray, log_other_factors: AnyArray = 0.0, dtype: np.dtype | None = None
 ) -> Array:
     """Whether a factor that was taken for zero could have been a fair share of this total."""
     return (
@@ -82,7 +82,7 @@ def underflow_can_matter(
     )
 
 
-def kept_positive(values: Array, is_positive: Array = None) -> Array:
+def kept_positive(values: AnyArray, is_positive: Array | None = None) -> Array:
     """Raised where they would round to zero, to a value that `holds_underflow` finds."""
     tiny = float(np.finfo(float_dtype()).tiny)
     is_positive = values > 0 if is_positive is None else is_positive

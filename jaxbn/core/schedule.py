@@ -10,17 +10,27 @@ import functools
 import itertools
 import os
 from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from jaxbn.core.arrays import Array, namespace
+from jaxbn.core import loops
+from jaxbn.core.arrays import Array, namespace, set_row, take
 from jaxbn.core.errors import check_choice
+from jaxbn.core.summation import RunningSum
 
 NO_STEP = -1
 
 _WIDEST_LAYER = 256
+_LARGEST_CHUNK = 8192  # its working arrays fit in a core's cache
+_LARGEST_ACCELERATOR_CHUNK = 2**17
+_SMALLEST_CHUNK = 64
+_MOST_BYTES_HELD = 2**25
+_NODE_DRAWS_PER_SEGMENT = 2**25  # about a tenth of a second on one core
+_ACCELERATOR_MULTIPLE = 32
 _SHORTEST_SLICED, _SLICES = 2**14, 8
 
 
@@ -30,6 +40,71 @@ def on_accelerator() -> bool:
         check_choice("JAXBN_SCHEDULE named", chosen, ("cpu", "accelerator"))
         return chosen == "accelerator"
     return jax.default_backend() != "cpu"
+
+
+def chunk_size(bytes_per_draw: int, num_samples: int) -> int:
+    """A power of two, so that nearly all sample counts share one compiled kernel."""
+    fits = 1 << (max(_MOST_BYTES_HELD // bytes_per_draw, 1).bit_length() - 1)
+    suffices = 1 << (num_samples - 1).bit_length()
+    largest = _LARGEST_ACCELERATOR_CHUNK if on_accelerator() else _LARGEST_CHUNK
+    return max(_SMALLEST_CHUNK, min(largest, fits, suffices))
+
+
+def cases_at_once(bytes_per_draw: int, chunk: int) -> int | None:
+    """One short chunk would leave an accelerator idle. None for a CPU, whose units it fills."""
+    draws = min(_MOST_BYTES_HELD // bytes_per_draw, _LARGEST_ACCELERATOR_CHUNK)
+    return max(draws // chunk, 1) if on_accelerator() else None
+
+
+def segment_work() -> int:
+    """The node draws that a device makes before the host hears from it."""
+    return _NODE_DRAWS_PER_SEGMENT * (_ACCELERATOR_MULTIPLE if on_accelerator() else 1)
+
+
+class Steps(NamedTuple):
+    """The steps that one case needs. They are also the first `num_active` entries of `order`."""
+
+    active: Array
+    order: Array
+    num_active: Array
+
+
+def steps_where(active: Array) -> Steps:
+    order = jnp.argsort(~active, stable=True).astype(jnp.int32)
+    return Steps(active, order, active.sum(dtype=jnp.int32))
+
+
+def sum_of_steps(term: Callable[[Array], Array], steps: Steps, start: Array) -> Array:
+    """`start` plus each active step's vector."""
+    if on_accelerator():
+        terms = jax.vmap(term)(lax.iota(jnp.int32, len(steps.active)))
+        return start + jnp.where(steps.active[:, None], terms, 0).sum(axis=0)
+
+    def add(position: Array, total: RunningSum) -> RunningSum:
+        return total.plus(term(take(steps.order, position)))
+
+    return loops.fori_loop(np.int32(0), steps.num_active, add, RunningSum.starting_at(start)).total
+
+
+def with_rows_updated(
+    updated: Callable[[Array, Array], Array], rows: Array, together: int
+) -> Array:
+    """Each row replaced by `updated(number, rows)`. An accelerator takes so many `together`."""
+    if on_accelerator():
+        numbers = lax.iota(jnp.int32, len(rows))
+        return lax.map(lambda number: updated(number, rows), numbers, batch_size=together)
+    return loops.fori_loop(
+        np.int32(0),
+        np.int32(len(rows)),
+        lambda at, rows: set_row(rows, at, updated(at, rows)),
+        rows,
+    )
+
+
+def layers_if_used(
+    steps: Iterable[tuple[int, Sequence[int]]], widest: int = _WIDEST_LAYER
+) -> np.ndarray | None:
+    return layers_of(steps, widest) if on_accelerator() else None
 
 
 def layers_of(

@@ -4,7 +4,7 @@ import enum
 
 import numpy as np
 
-from jaxbn.core.arrays import Array, namespace
+from jaxbn.core.arrays import AnyArray, Array, namespace
 
 
 class Status(enum.IntEnum):
@@ -25,10 +25,12 @@ class Cause(enum.IntEnum):
 
     ROUNDING = Status.UNRELIABLE + 4  # floats are too coarse, or their range too short
     UNVARIED = Status.UNRELIABLE + 8  # a number that can vary was the same in every draw
+    OUTWEIGHED = Status.UNRELIABLE + 12  # scouts found far more of P(e) than the run did
+    UNCHECKED = Status.UNRELIABLE + 16  # the proposal has gaps, and scouts cannot weigh them
     UNCOVERED = Status.INVALID_INPUT + 4  # the proposal misses part of the target
 
 
-def plain_status(status: Array) -> Array:
+def plain_status(status: AnyArray) -> Array:
     return status % len(Status)
 
 

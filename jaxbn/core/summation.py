@@ -10,14 +10,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxbn.core.arrays import Array
+from jaxbn.core.arrays import AnyArray, Array
 
 
 class RunningSum(NamedTuple):
     """A loop's total, and what rounding has taken from it so far (Knuth's two-sum)."""
 
     rounded: Array
-    lost: Array = None  # None for a sum that is short enough to do without
+    lost: Array | None = None  # None for a sum that is short enough to do without
 
     @classmethod
     def starting_at(cls, start: Array) -> "RunningSum":
@@ -38,7 +38,7 @@ class RunningSum(NamedTuple):
         return self.rounded + jnp.where(jnp.isfinite(self.rounded), self.lost, 0)
 
 
-def pairwise_sum(terms: Iterable[Array]) -> Array:
+def pairwise_sum(terms: Iterable[AnyArray]) -> AnyArray:
     """Like `sum`, but as a balanced tree."""
     partial: list[Array] = []
     for count, term in enumerate(terms, 1):

@@ -86,7 +86,7 @@ def in_parallel(
 
 
 class Workers:
-    """`work(piece, *shared, **static)` for many pieces of one shape, compiled on construction.
+    """`work(piece, *shared)` for many pieces of one shape, compiled on construction.
 
     Threads take the pieces, or with a mesh its devices do, in rounds of one each. The `idle` piece
     is one that costs little.
@@ -100,12 +100,11 @@ class Workers:
         idle: Any,
         *,
         guard_reductions: bool = False,
-        **static: Any,
     ) -> None:
         self._mesh, self._idle = mesh, idle
         self._shared = to_device(shared) if mesh is None else copied_to(mesh, shared)
-        compiled = outermost_jit(_run, "work", "mesh", "static", guard_reductions=guard_reductions)
-        self._run = functools.partial(compiled, work=work, mesh=mesh, static=tuple(static.items()))
+        compiled = outermost_jit(_run, "work", "mesh", guard_reductions=guard_reductions)
+        self._run = functools.partial(compiled, work=work, mesh=mesh)
         jax.block_until_ready(self._start([idle]))
 
     def rounds(self, pieces: Iterable[Any]) -> Generator[list[Any], None, None]:
@@ -135,11 +134,9 @@ def _run(
     shared: tuple[Any, ...],
     work: Callable[..., Any],
     mesh: Mesh | None,
-    static: tuple[tuple[str, Any], ...],
 ) -> Any:
-    bound = functools.partial(work, **dict(static))
     if mesh is None:
-        return bound(pieces, *shared)
-    results = one_each(mesh, bound, pieces, *shared)
+        return work(pieces, *shared)
+    results = one_each(mesh, work, pieces, *shared)
     # One process can read all of its devices, which then need not wait for each other.
     return gathered(mesh, results) if mesh.is_multi_process else results

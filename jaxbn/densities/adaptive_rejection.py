@@ -12,18 +12,13 @@ import numpy as np
 
 from jaxbn.core import loops
 from jaxbn.core.arrays import Array, Key, is_traced, known_on_host, take
-from jaxbn.core.categorical import search, thresholds
 from jaxbn.core.compiling import jit_arrays
 from jaxbn.core.errors import JaxbnError, whole_number
-from jaxbn.core.gradients import refusing_gradients
 from jaxbn.core.modes import in_standard_modes
-from jaxbn.core.particle_keys import for_each_particle
 from jaxbn.core.precision import FLOATS_PER_DRAWN_NOISE, is_coarse_log, spacing
-from jaxbn.core.random_bits import checked_key, seed_words, uniform_integers
 from jaxbn.core.schedule import on_accelerator
 from jaxbn.densities.envelopes import LogDensity, exact_samples, log_uniforms, rounding
-from jaxbn.sampling.kernel import MAX_SAMPLES
-from jaxbn.sampling.rejection import (
+from jaxbn.engine.accepting import (
     Accepted,
     Limits,
     Tried,
@@ -32,7 +27,12 @@ from jaxbn.sampling.rejection import (
     rejection_limits,
     with_accepted,
 )
-from jaxbn.sampling.samples import Samples
+from jaxbn.engine.request import MAX_SAMPLES
+from jaxbn.montecarlo.categorical import search, thresholds
+from jaxbn.montecarlo.gradients import refusing_gradients
+from jaxbn.montecarlo.particle_keys import for_each_particle
+from jaxbn.montecarlo.random_bits import checked_key, seed_words, uniform_integers
+from jaxbn.results.samples import Samples
 
 _MOST_TANGENTS, _ADDED_AT_ONCE = 64, 4
 _FIRST_TANGENTS = np.array([0.05, 0.25, 0.5, 0.75, 0.97])  # shares of the way out from the mode
@@ -100,11 +100,13 @@ def _first_points(log_density: LogDensity, lower: Array, upper: Array) -> Array:
 
         return loops.fori_loop(0, 60, halve, jnp.stack([low, high])).mean()
 
+    def is_below_mode(at: Array) -> Array:
+        slope = jax.grad(log_density)(jnp.sinh(at))
+        return jnp.where(jnp.isnan(slope), at < 0, slope > 0)  # far out, a formula may overflow
+
     # Searching in asinh(x) reaches any magnitude in a few steps.
     ends = jnp.arcsinh(jnp.stack([lower, upper])).clip(-40, 40)
-    mode = jnp.sinh(bisect(lambda at: jax.grad(log_density)(jnp.sinh(at)) > 0, *ends)).clip(
-        lower, upper
-    )
+    mode = jnp.sinh(bisect(is_below_mode, *ends)).clip(lower, upper)
     inside = mode.clip(jnp.nextafter(lower, upper) + 1e-30, jnp.nextafter(upper, lower) - 1e-30)
 
     def side(direction: Array, room: Array) -> Array:

@@ -14,34 +14,30 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
 
-from jaxbn.core.arrays import Array, Key, is_eager, is_traced
+from jaxbn.core.arrays import AnyArray, Array, Key, is_eager, is_traced
 from jaxbn.core.compiling import jit_arrays
 from jaxbn.core.devices import checked_mesh, split_draws
-from jaxbn.core.distributions import draw_from_distribution
 from jaxbn.core.errors import JaxbnError, whole_number
-from jaxbn.core.gradients import gradient_only, held_constant
 from jaxbn.core.modes import in_standard_modes
-from jaxbn.core.particle_keys import for_each_particle
 from jaxbn.core.precision import FLOATS_PER_DRAWN_NOISE, is_coarse_density, is_coarse_log, spacing
-from jaxbn.core.random_bits import checked_key
 from jaxbn.core.status import Cause, Status
-from jaxbn.model.domain import CONTINUOUS, Domain
-from jaxbn.sampling.assessing import (
+from jaxbn.engine.accepting import Accepted, Limits, Tried, first_accepted, rejection_limits
+from jaxbn.engine.assessing import (
     accepted_samples,
     report_accepted,
     weighted_samples,
     with_found_cause,
 )
-from jaxbn.sampling.kernel import MAX_SAMPLES
-from jaxbn.sampling.rejection import (
-    Accepted,
-    Limits,
-    Tried,
-    first_accepted,
-    rejection_limits,
-)
-from jaxbn.sampling.reporting import report, without_cause
-from jaxbn.sampling.samples import Samples
+from jaxbn.engine.request import MAX_SAMPLES
+from jaxbn.engine.source import Chunk
+from jaxbn.model.domain import CONTINUOUS, Domain
+from jaxbn.montecarlo.distributions import draw_from_distribution
+from jaxbn.montecarlo.gradients import gradient_only, held_constant, refusing_gradients_in
+from jaxbn.montecarlo.jumps import jump_causes
+from jaxbn.montecarlo.particle_keys import for_each_particle
+from jaxbn.montecarlo.random_bits import checked_key
+from jaxbn.results.reporting import report, without_cause
+from jaxbn.results.samples import Samples
 
 LogDensity = Callable[[Array], Array]
 
@@ -51,7 +47,7 @@ _DRAWS_PROBED = 16
 
 
 def density_draws(
-    key: Key, log_density: LogDensity, proposal: Any, count: int, first: Array = 0
+    key: Key, log_density: LogDensity, proposal: Any, count: int, first: AnyArray = 0
 ) -> tuple[Array, Array, Array]:
     """Draws held constant, their log densities, and their log probabilities under the proposal."""
     if (
@@ -88,11 +84,23 @@ def importance_sample_density(
     draws, log_weights, is_coarse = _importance(
         key, log_density, held_constant(proposal), count, mesh
     )
-    samples, ess = weighted_samples(draws.reshape(-1, count), log_weights, _DOMAIN, mesh)
-    samples = with_found_cause(samples, is_coarse, Cause.ROUNDING)
+    log_weights = _refusing_jumps(log_density, draws[..., 0], log_weights)
+    samples, ess = weighted_samples(
+        Chunk(draws.reshape(-1, count), log_weights, is_coarse), _DOMAIN, mesh
+    )
     if is_eager(log_weights):
         report(samples.status, ess, count)
     return dataclasses.replace(without_cause(samples), _shape=draws.shape[:-1])
+
+
+def _refusing_jumps(log_density: LogDensity, draw: Array, values: Array) -> Array:
+    if is_eager():
+        return values
+    reason = (
+        "The density may jump as a parameter changes, as at the edge of its support, and a "
+        "sampler's gradient would miss that. Hold that parameter fixed, or smooth the jump."
+    )
+    return refusing_gradients_in(jump_causes(lambda x, _: log_density(x), draw), values, reason)
 
 
 def _rehearse(key: Key, log_density: LogDensity, proposal: Any, *_: Any) -> Any:
@@ -215,6 +223,7 @@ def exact_samples(
     scores = None
     if is_traced(log_density(accepted.states[:, 0].reshape(shape))):
         scores = gradient_only(jax.vmap(log_density)(accepted.states.T.reshape(-1, *shape)))
+        scores = _refusing_jumps(log_density, accepted.states[:, 0].reshape(shape), scores)
     samples = accepted_samples(accepted, log_envelope, scores, _DOMAIN)
     samples = with_found_cause(samples, is_coarse, Cause.ROUNDING)
     if is_eager(accepted):

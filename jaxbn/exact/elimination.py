@@ -14,13 +14,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbn.core.arrays import Array, aligned, float_dtype, is_traced, namespace, safe_log, to_host
+from jaxbn.core.arrays import (
+    AnyArray,
+    Array,
+    aligned,
+    float_dtype,
+    is_traced,
+    namespace,
+    safe_log,
+    to_host,
+)
 from jaxbn.core.lookup import Scope
 from jaxbn.core.summation import pairwise_sum
-from jaxbn.core.weights import ratio, relative_weights
 from jaxbn.exact.plan import Cluster, Plan
 from jaxbn.exact.problem import Factor
 from jaxbn.exact.tensors import combined, reduced, summed_to
+from jaxbn.montecarlo.weights import ratio, relative_weights
 
 CASES = -1  # stands for the last axis, where a scope must name it
 
@@ -97,7 +106,7 @@ def _sum_products(inputs: Sequence[Array], cluster: Cluster) -> _Summed:
     return _Summed(table, sums, sums * ratio(1.0, scale, otherwise=0.0), safe_log(scale))
 
 
-def _contiguous_product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def _contiguous_product(first: AnyArray, second: AnyArray) -> AnyArray:
     return np.multiply(first, second, order="C")
 
 
@@ -129,7 +138,7 @@ def _outward(
     for number, cluster in enumerate(plan.clusters):
         if needed.intersection(cluster.children):
             needed.add(number)
-    marginals: list[Array] = [np.ones(1)] * len(targets)
+    marginals: list[AnyArray] = [np.ones(1)] * len(targets)
     separators: dict[int, Array] = {}
     for number, cluster in reversed(list(enumerate(plan.clusters))):
         table, sums = summed.pop()

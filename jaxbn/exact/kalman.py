@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxbn.core.arrays import Array, Key
-from jaxbn.core.gradients import gradient_only
+from jaxbn.core.arrays import AnyArray, Array, Key
 from jaxbn.exact.roots import (
     Conditional,
     conditional,
@@ -22,6 +21,7 @@ from jaxbn.exact.roots import (
     total,
     triangular,
 )
+from jaxbn.montecarlo.gradients import gradient_only
 
 _LOG_TWO_PI = float(np.log(2 * np.pi))
 _DATA_ROUNDING = 4e-6  # by which an entry may differ from the value that others fix for it
@@ -68,8 +68,8 @@ class Belief(NamedTuple):
 class Gaussian(NamedTuple):
     """A belief as a particle stores it, with no slack: `root` has the covariance's derivative."""
 
-    mean: Array
-    root: Array
+    mean: AnyArray
+    root: AnyArray
 
     @property
     def cov(self) -> Array:
@@ -104,7 +104,7 @@ class Update(NamedTuple):
 
     belief: Belief
     log_density: Array  # -inf if such an entry differs from the value that they fix for it
-    has_fixed_entry: Array
+    has_fixed_entry: AnyArray
     whitened: Array  # the surprise, as the `e` of `parts`
     parts: Conditional
 

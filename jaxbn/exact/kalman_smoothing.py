@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxbn.core import loops
-from jaxbn.core.arrays import Array
-from jaxbn.core.gradients import with_gradient_of
+from jaxbn.core.arrays import Array, Key
 from jaxbn.exact.kalman import Belief, Gaussian, GaussianMap, Normal, Update, update
 from jaxbn.exact.roots import norms, sandwich, solved, squared, times, triangular
+from jaxbn.montecarlo.gradients import with_gradient_of
 
 _AGREEMENT = 1e-3  # in standard deviations
 
@@ -91,10 +91,13 @@ def _by_gains(updates: Update, moves: GaussianMap, _: Array) -> tuple[Array, Arr
     return jax.tree.map(lambda head, tail: jnp.concatenate([head[None], tail]), first, later)
 
 
-def given_next_state(filtered: Gaussian, move: GaussianMap, state: Array) -> Normal:
-    """For drawing a path backwards. The state counts as known only up to its rounding, since a
-    singular move would otherwise magnify that at every step."""
+def drawn_before(key: Key, filtered: Gaussian, move: GaussianMap, state: Array) -> Array:
+    """For drawing a path backwards. The next state is blurred by a little more than its
+    rounding, since a singular move would otherwise magnify that at every step."""
     terms = move.size_of_terms(abs(filtered.mean) + norms(filtered.root)) + norms(move.noise_root)
     rounding = jnp.diag(32 * jnp.finfo(state.dtype).eps * terms)
     blurred = move._replace(noise_root=jnp.hstack([move.noise_root, rounding]))
-    return Normal(*update(filtered.restored(), blurred, state).belief[:2])
+    seen = Normal(state, rounding).sample(jax.random.fold_in(key, 1))
+    return Normal(*update(filtered.restored(), blurred, seen).belief[:2]).sample(
+        jax.random.fold_in(key, 0)
+    )

@@ -9,16 +9,16 @@ Shifts are finite and cancel, so a message is zero only where the true sum is.
 import itertools
 import operator
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxbn.core.arrays import Array, aligned, float_dtype, is_traced, namespace, safe_log
+from jaxbn.core.arrays import AnyArray, Array, aligned, float_dtype, is_traced, namespace, safe_log
 from jaxbn.core.summation import pairwise_sum
-from jaxbn.core.weights import relative_weights
 from jaxbn.exact.plan import Plan
 from jaxbn.exact.problem import Factor
 from jaxbn.exact.tensors import combined, reduced, summed_to
+from jaxbn.montecarlo.weights import relative_weights
 
 _SMALLEST_BELIEF = 1e-12
 _SMALLEST_WEIGHT = 0.02
@@ -37,7 +37,7 @@ class Bounded(NamedTuple):
 class _Round(NamedTuple):
     log_bound: Array
     log_messages: list[Array]
-    conditionals: list[Array]  # of each cluster's variable given its separator
+    conditionals: list[Any]  # of each cluster's variable given its separator
 
 
 def mini_bucket_messages(plan: Plan, factors: Sequence[Factor]) -> Bounded:
@@ -108,7 +108,7 @@ def _inward(
     return _Round(pairwise_sum(scales), messages, conditionals)
 
 
-def _add(first: Array, second: Array) -> Array:
+def _add(first: Array, second: Array) -> AnyArray:
     return (
         operator.add(first, second)
         if is_traced(first, second)
@@ -116,7 +116,9 @@ def _add(first: Array, second: Array) -> Array:
     )
 
 
-def _matched(parts: list[Array], weights: Sequence[float], outside: Sequence[Array]) -> list[Array]:
+def _matched(
+    parts: list[Array], weights: Sequence[float], outside: Sequence[AnyArray]
+) -> list[Array]:
     """Each part to the power 1 / weight, shifted so that all hold the same belief about axis 0."""
     xp = namespace(parts)
     parts = [part * (1 / weight) for part, weight in zip(parts, weights, strict=True)]
@@ -134,7 +136,7 @@ def _matched(parts: list[Array], weights: Sequence[float], outside: Sequence[Arr
 
 def _outward(
     plan: Plan, buckets: list[list[int]], last: _Round, weights: Sequence[float]
-) -> tuple[dict[int, Array], dict[int, float]]:
+) -> tuple[dict[int, Any], dict[int, float]]:
     """For each split part: log P(separator) less its own message, and its conditional entropy."""
     split = {number for bucket in buckets if len(bucket) > 1 for number in bucket}
     separators: dict[int, Array] = {}

@@ -6,17 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbn.core.arrays import Array, is_traced, namespace
-from jaxbn.core.categorical import as_distributions
+from jaxbn.core.arrays import AnyArray, is_traced, namespace
 from jaxbn.core.lookup import Scope
 from jaxbn.model.base import Model, structure_of, tables_of
-from jaxbn.model.evidence import UNOBSERVED, Evidence, state_weights
+from jaxbn.model.evidence import UNOBSERVED, Evidence, domain_of, state_weights
 from jaxbn.model.graph import ancestors
+from jaxbn.montecarlo.categorical import as_distributions
 
 
 class Factor(NamedTuple):
     scope: Scope
-    values: Array
+    values: AnyArray
 
 
 class Problem(NamedTuple):
@@ -37,14 +37,14 @@ class Problem(NamedTuple):
 
 def mentioned(evidence: Evidence) -> list[int]:
     """The variables on which any case may have evidence."""
-    domain = evidence._domain
+    domain = domain_of(evidence)
     if is_traced(evidence.codes):
         return list(range(len(domain)))
     hard = (np.asarray(evidence.codes).reshape(-1, len(domain)) > UNOBSERVED).any(axis=0)
     real = domain.continuous
     if real and not is_traced(evidence.values):
         real = tuple(
-            itertools.compress(real, ~np.isnan(evidence.values).reshape(-1, len(real)).all(axis=0))
+            np.array(real)[~np.isnan(evidence.values).reshape(-1, len(real)).all(axis=0)].tolist()
         )
     return sorted({*np.flatnonzero(hard).tolist(), *real, *domain.indices(evidence.likelihoods)})
 

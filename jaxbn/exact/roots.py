@@ -18,8 +18,8 @@ from jax import lax
 
 from jaxbn.core import loops
 from jaxbn.core.arrays import Array, folded
-from jaxbn.core.gradients import gradient_only, with_no_gradient_where
 from jaxbn.core.modes import in_standard_modes
+from jaxbn.montecarlo.gradients import batch_first, gradient_only, with_no_gradient_where
 
 _MOST_UNROLLED = 8
 _SMALLEST_PIVOT_SHARE = 0.1  # of the largest that is left
@@ -121,19 +121,27 @@ class Conditional(NamedTuple):
     earlier: Array  # the first few normals that the rows were over, in terms of e, z and others
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4))
 def conditional(
     rows: Array, slack: Array, floors: Array, size: int, num_earlier: int
 ) -> Conditional:
     """From the joint root and slack of y, which has `size` entries, and then x."""
-    return _factored(rows, floors, size, num_earlier)
+    # A zero, so that `vmap` maps all results or none, in the function and in its rule alike.
+    tie = gradient_only(lax.stop_gradient(rows[0, 0] + slack[0, 0] + floors[0]))
+    return _conditional(rows + tie, slack, floors, size, num_earlier)
 
 
-@conditional.defjvp
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4))
+def _conditional(
+    rows: Array, slack: Array, floors: Array, size: int, num_earlier: int
+) -> Conditional:
+    return batch_first(_factored(rows, floors, size, num_earlier))
+
+
+@_conditional.defjvp
 @in_standard_modes
 def _conditional_jvp(size: int, num_earlier: int, primals: Any, tangents: Any) -> Any:
     smooth = functools.partial(_differentiable, size=size, num_earlier=num_earlier)
-    return jax.jvp(smooth, primals, tangents)
+    return jax.jvp(lambda *given: batch_first(smooth(*given)), primals, tangents)
 
 
 def _factored(rows: Array, floors: Array, size: int, num_earlier: int) -> Conditional:
@@ -145,7 +153,7 @@ def _factored(rows: Array, floors: Array, size: int, num_earlier: int) -> Condit
         jnp.diagonal(joint)[:size] != 0,
         joint[size:count, :size],
         root,
-        jnp.zeros_like(root),
+        gradient_only(lax.stop_gradient(root)),  # zeros that `vmap` maps
         jnp.hstack([joint[count:], rest[count:]]),
     )
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from jaxbn.core.arrays import Array, aligned, is_traced, namespace, safe_log
+from jaxbn.core.arrays import AnyArray, Array, aligned, is_traced, namespace, safe_log
 from jaxbn.core.lookup import Scope
 from jaxbn.exact.elimination import CASES, eliminate
 from jaxbn.exact.gradient import eliminate_differentiably
@@ -60,7 +60,7 @@ class Solver:
     def tables(self) -> list[Array]:
         return [factor.values for factor in self._problem.factors]
 
-    def with_tables(self, tables: Sequence[Array]) -> "Solver":
+    def with_tables(self, tables: Sequence[AnyArray]) -> "Solver":
         """The same plan, on `tables` as they arrive inside a transformation."""
         other, factors = copy.copy(self), map(Factor, self._problem.scopes, tables)
         other._problem = self._problem._replace(factors=list(factors))
@@ -73,7 +73,8 @@ class Solver:
 
         A posterior has shape [joint states, cases]. Results that all cases share have one case.
         """
-        kept, places, log_possible = self._problem.kept, {}, 0.0
+        kept, places = self._problem.kept, {}
+        log_possible: AnyArray = 0.0
         for variable in self.clamped:
             matches = kept[variable][:, None] == states[variable]
             places[variable] = (matches * np.arange(len(matches))[:, None]).sum(axis=0)
@@ -99,7 +100,8 @@ class Solver:
         fixed = [variable for variable in factor.scope if variable in places]
         if not fixed:
             return factor.values[..., None]
-        free, column = self._free(factor.scope), 0
+        free = self._free(factor.scope)
+        column: AnyArray = 0
         for variable in fixed:
             column = column * self._problem.sizes[variable] + places[variable]
         columns = aligned(factor.values, factor.scope, (*free, *fixed))

@@ -9,14 +9,14 @@ from typing import Literal
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbn.core.arrays import Array, folded, is_traced
+from jaxbn.core.arrays import AnyArray, Array, folded, is_traced
 from jaxbn.core.lookup import Scope
 
 _SHORT_LOOP = 16
 _SMALL_TABLE = 512
 
 
-def combined(tables: Sequence[Array], operation: Callable[[Array, Array], Array]) -> Array:
+def combined(tables: Sequence[Array], operation: Callable[[AnyArray, AnyArray], AnyArray]) -> Array:
     """The tables folded by `operation`, the two smallest first, so that few steps are full size."""
     heap = [(table.size, number, table) for number, table in enumerate(tables)]
     heapq.heapify(heap)
@@ -34,7 +34,7 @@ def reduced(operation: Literal["add", "maximum"], table: Array, axes: Iterable[i
     return getattr(np, operation).reduce(np.asarray(table), axis=tuple(axes))
 
 
-def summed_to(table: Array, scope: Scope, keep: Container[int]) -> Array:
+def summed_to(table: AnyArray, scope: Scope, keep: Container[int]) -> AnyArray:
     """Sum out the variables of `scope` that are not in `keep`. Axes after the scope's stay."""
     dropped = tuple(axis for axis, variable in enumerate(scope) if variable not in keep)
     if not dropped:
@@ -52,7 +52,7 @@ def summed_to(table: Array, scope: Scope, keep: Container[int]) -> Array:
     return table.reshape([size for axis, size in enumerate(shape) if axis not in dropped])
 
 
-def _middle_sum(table: np.ndarray) -> np.ndarray:
+def _middle_sum(table: AnyArray) -> AnyArray:
     before, length, after = table.shape
     if after >= _SHORT_LOOP:
         return table.sum(axis=1)

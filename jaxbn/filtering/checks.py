@@ -5,11 +5,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from jaxbn.core.arrays import Array, is_traced, namespace, to_device
-from jaxbn.core.categorical import normalised_rows
+from jaxbn.core.arrays import AnyArray, Array, is_traced, namespace, to_device
 from jaxbn.core.errors import JaxbnError
 from jaxbn.core.precision import kept_positive
 from jaxbn.model.table import float_array
+from jaxbn.montecarlo.categorical import normalised_rows
 
 Kind = Literal["real", "positive", "probs", "cov"]
 
@@ -19,7 +19,7 @@ class Checker:
 
     def __init__(self, model: Any) -> None:
         self._model, self.lengths = model, dict[str, int]()
-        self.given: dict[str, np.ndarray] = {}  # the known fields, in float64
+        self.given: dict[str, AnyArray] = {}  # the known fields, in float64
 
     def field(self, name: str, axes: str, kind: Kind = "real", *, optional: bool = False) -> None:
         """Replace a field by a checked array. Trailing axes of length one may be left out."""
@@ -48,7 +48,7 @@ class Checker:
         object.__setattr__(self._model, name, to_device(array))
 
 
-def _check_values(name: str, array: np.ndarray, kind: Kind) -> None:
+def _check_values(name: str, array: AnyArray, kind: Kind) -> None:
     if not np.isfinite(array).all():
         raise JaxbnError(f"{name} must be finite numbers.")
     if kind == "positive" and (array <= 0).any():

@@ -3,24 +3,26 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol, TypeAlias, get_args
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxbn.core import loops
-from jaxbn.core.arrays import Array, Key
+from jaxbn.core.arrays import AnyArray, Array, Key
 from jaxbn.core.errors import JaxbnError
-from jaxbn.core.gradients import gradient_only, refusing_gradients_in, with_no_gradient_where
-from jaxbn.core.jumps import jump_causes
-from jaxbn.core.particle_keys import for_each_particle
 from jaxbn.core.precision import is_coarse_density
 from jaxbn.core.schedule import over_draws
 from jaxbn.filtering.gaps import is_missing, observed_log_prob, observed_log_probs
+from jaxbn.filtering.models import regime_indicators
 from jaxbn.filtering.rounding import FLOATS_PER_SENSOR_NOISE, Probed, blurs_state, noise_of
+from jaxbn.montecarlo.gradients import gradient_only, refusing_gradients_in, with_no_gradient_where
+from jaxbn.montecarlo.jumps import jump_causes
+from jaxbn.montecarlo.particle_keys import for_each_particle
 
-GRADIENTS = ("auto", "pathwise", "score")
+Gradient: TypeAlias = Literal["auto", "pathwise", "score"]
+GRADIENTS: tuple[Gradient, ...] = get_args(Gradient)
 
 _NO_DENSITIES = (
     "This model's draws or likelihood may jump as its parameters change, which autodiff cannot "
@@ -39,8 +41,8 @@ class Moments(NamedTuple):
 
     mean: Any = None
     variance: Any = None
-    cov: Array = None
-    regime_probs: Array = None
+    cov: AnyArray | None = None
+    regime_probs: Array | None = None
     marginals: Any = None
 
 
@@ -68,7 +70,7 @@ def method_of(owner: Any, name: str, purpose: str, kind: str = "model") -> Calla
     return getattr(owner, name)
 
 
-def weighted_mean(values: Array, weights: Array, centre: Array = None) -> Array:
+def weighted_mean(values: Array, weights: Array, centre: Array | None = None) -> Array:
     """Of the values, or of their squared distances from `centre`."""
 
     def term(values: Array, weights: Array) -> Array:
@@ -161,12 +163,12 @@ class PerParticle:
         variance = jax.tree.map(
             lambda leaf, centre: weighted_mean(leaf, weights, centre), particles, mean
         )
-        if not hasattr(self.model, "_regime_indicator"):
+        if (regimes := regime_indicators(self.model, particles)) is None:
             return Moments(mean, variance)
         return Moments(
             mean,
             variance,
-            regime_probs=weighted_mean(jax.vmap(self.model._regime_indicator)(particles), weights),
+            regime_probs=weighted_mean(regimes, weights),
         )
 
     def is_coarse(self, particle: Any, moments: Moments, step: Probed) -> Array:

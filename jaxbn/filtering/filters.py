@@ -8,22 +8,22 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxbn.core.arrays import Array, Key, is_traced, known_on_host
+from jaxbn.core.arrays import AnyArray, Array, Key, is_traced, known_on_host
 from jaxbn.core.devices import checked_mesh
 from jaxbn.core.errors import JaxbnError, check_choice, quoted, whole_number
 from jaxbn.core.modes import in_standard_modes
 from jaxbn.core.precision import kept_positive
 from jaxbn.core.pytrees import is_float
-from jaxbn.core.random_bits import checked_key
-from jaxbn.core.resampling import SCHEMES
-from jaxbn.filtering.dynamics import GRADIENTS
+from jaxbn.filtering.dynamics import GRADIENTS, Gradient
 from jaxbn.filtering.linear import SwitchingLinearGaussian
 from jaxbn.filtering.result import FilterResult, reported
 from jaxbn.filtering.scan import Filter, run_first_step, run_next_step, run_series
 from jaxbn.filtering.series import as_arrays, num_steps_of
 from jaxbn.filtering.step import FilterState, Settings
-from jaxbn.filtering.switching import REGIME_PROPOSALS
+from jaxbn.filtering.switching import REGIME_PROPOSALS, RegimeProposal
 from jaxbn.model.dynamic import DynamicNetwork
+from jaxbn.montecarlo.random_bits import checked_key
+from jaxbn.montecarlo.resampling import SCHEMES, Scheme
 
 MAX_PARTICLES = 2**28
 
@@ -36,14 +36,14 @@ def particle_filter(
     *,
     num_particles: int,
     inputs: Any = None,
-    lengths: Array = None,
+    lengths: AnyArray = None,
     proposal: Any = None,
     look_ahead: Callable[..., Array] | None = None,
-    resampling: str = "systematic",
+    resampling: Scheme = "systematic",
     ess_threshold: float = 0.5,
     summary: Callable[..., Any] | None = None,
     keep_history: bool = False,
-    gradient: str = "auto",
+    gradient: Gradient = "auto",
     mesh: Mesh | None = None,
 ) -> FilterResult:
     """Filter a series. Memory is O(particles) unless the history is kept.
@@ -81,9 +81,10 @@ def particle_filter(
             raise JaxbnError(
                 f"lengths must be a whole number or a vector of them, not {quoted(lengths)}."
             )
-    if mesh is not None and np.ndim(lengths) == 0:
+    batch_shape = () if lengths is None else lengths.shape
+    if mesh is not None and not batch_shape:
         raise JaxbnError("A mesh splits a batch of series, not one. Give a vector of lengths.")
-    num_steps = num_steps_of(observations, inputs, np.shape(lengths))
+    num_steps = num_steps_of(observations, inputs, batch_shape)
     if (
         lengths is not None
         and not is_traced(lengths)
@@ -114,9 +115,9 @@ def switching_filter(
     *,
     num_particles: int,
     inputs: Any = None,
-    lengths: Array = None,
-    proposal: str = "optimal",
-    resampling: str = "systematic",
+    lengths: AnyArray = None,
+    proposal: RegimeProposal = "optimal",
+    resampling: Scheme = "systematic",
     ess_threshold: float = 0.5,
     summary: Callable[..., Any] | None = None,
     keep_history: bool = False,
@@ -154,7 +155,7 @@ def filter_init(
     inputs: Any = None,
     proposal: Any = None,
     summary: Callable[..., Any] | None = None,
-    gradient: str = "auto",
+    gradient: Gradient = "auto",
 ) -> tuple[FilterState, FilterResult]:
     """Start a filter on its first observation. Options are as for `particle_filter`.
 
@@ -182,10 +183,10 @@ def filter_step(
     inputs: Any = None,
     proposal: Any = None,
     look_ahead: Callable[..., Array] | None = None,
-    resampling: str = "systematic",
+    resampling: Scheme = "systematic",
     ess_threshold: float = 0.5,
     summary: Callable[..., Any] | None = None,
-    gradient: str = "auto",
+    gradient: Gradient = "auto",
 ) -> tuple[FilterState, FilterResult]:
     """Take in one more observation, giving the new state and that step's result.
 
@@ -208,10 +209,10 @@ def checked_filter(
     model: Any,
     proposal: Any,
     look_ahead: Any,
-    resampling: str,
-    ess_threshold: Array,
+    resampling: Scheme,
+    ess_threshold: AnyArray,
     summary: Any,
-    gradient: str,
+    gradient: Gradient,
 ) -> Filter:
     check_choice("resampling scheme", resampling, SCHEMES)
     check_choice("gradient", gradient, GRADIENTS)
@@ -229,7 +230,7 @@ def checked_filter(
     )
 
 
-def checked_threshold(share: Array) -> Array:
+def checked_threshold(share: Array) -> AnyArray:
     if is_traced(share):
         return share
     share = known_on_host(share)

@@ -12,12 +12,12 @@ from jax.extend.core import Literal, jaxprs_in_params
 from jax.flatten_util import ravel_pytree
 
 from jaxbn.core import loops
-from jaxbn.core.arrays import Array
-from jaxbn.core.continuity import ELEMENTWISE
+from jaxbn.core.arrays import AnyArray, Array
 from jaxbn.core.errors import JaxbnError
 from jaxbn.core.fingerprints import traced_afresh
 from jaxbn.core.precision import spacing
 from jaxbn.exact.roots import cov_root, solved, times, triangular
+from jaxbn.montecarlo.continuity import ELEMENTWISE
 
 _ENTRYWISE = ELEMENTWISE | {"integer_pow", "lgamma", "floor", "rem", "is_finite", "pvary"}
 _FILLERS = np.array([1.0, 0.37, -41.3, 29.7])  # the first is used, and the others test it
@@ -106,7 +106,9 @@ def _is_by_entry(log_prob: Callable[[Any], Any], observation: Any) -> bool:
     return given == wanted
 
 
-def _seen_terms(log_prob: Callable[[Any], Any], observation: Any, filler: Array) -> list[Array]:
+def _seen_terms(
+    log_prob: Callable[[Any], Any], observation: Any, filler: AnyArray
+) -> list[AnyArray]:
     filled = jax.tree.map(
         lambda leaf: jnp.where(jnp.isnan(leaf), jnp.asarray(filler).astype(leaf.dtype), leaf),
         observation,

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxbn.core import loops
-from jaxbn.core.arrays import Array, float_dtype, is_eager, to_device, to_host
+from jaxbn.core.arrays import AnyArray, Array, float_dtype, is_eager, to_device, to_host
 from jaxbn.core.errors import JaxbnError, NoWeightError, quoted
 from jaxbn.core.modes import in_standard_modes
 from jaxbn.core.precision import spacing
@@ -18,7 +18,7 @@ from jaxbn.core.workers import outermost_jit
 from jaxbn.exact.kalman import Belief, GaussianMap, Update, predict, update
 from jaxbn.exact.kalman_smoothing import smoothed
 from jaxbn.exact.roots import norms, times
-from jaxbn.filtering.linear import LinearGaussian
+from jaxbn.filtering.linear import LinearGaussian, as_given, as_vector, initial_map, step_map
 from jaxbn.filtering.result import FilterResult, reported
 from jaxbn.filtering.series import as_arrays, num_steps_of
 from jaxbn.filtering.step import blanked
@@ -35,7 +35,7 @@ class _Step(NamedTuple):
 
 @in_standard_modes
 def kalman_filter(
-    model: LinearGaussian, observations: Array, *, inputs: Array = None
+    model: LinearGaussian, observations: Array, *, inputs: Array | None = None
 ) -> FilterResult:
     """The exact `log_likelihood`, and each step's `mean` and `cov` given the observations so far.
 
@@ -52,14 +52,14 @@ def kalman_filter(
 
 @in_standard_modes
 def kalman_smoother(
-    model: LinearGaussian, observations: Array, *, inputs: Array = None
+    model: LinearGaussian, observations: Array, *, inputs: Array | None = None
 ) -> FilterResult:
     """As `kalman_filter`, but each step's `mean` and `cov` are given the whole series."""
     return _checked_run(model, observations, inputs, smooth=True)
 
 
 def _checked_run(
-    model: LinearGaussian, observations: Array, inputs: Array, *, smooth: bool
+    model: LinearGaussian, observations: Array, inputs: AnyArray, *, smooth: bool
 ) -> FilterResult:
     if not isinstance(model, LinearGaussian):
         raise JaxbnError(
@@ -69,22 +69,24 @@ def _checked_run(
     num_steps_of(*data)
     if not is_eager(model, data):
         return reported(_run(model, *data, smooth)[0])
-    arguments = to_host((model._as_given(), *data))
+    arguments = to_host((as_given(model), *data))
     with jax.enable_x64(True):
         compiled = outermost_jit(_kalman, "smooth", one_core=False, guard_reductions=True)
-        result, scales = to_host(compiled(*arguments, smooth=smooth))
+        result, spreads = to_host(compiled(*arguments, smooth=smooth))
         if result.status == Status.NO_WEIGHT:
             raise NoWeightError(
                 f"The observation at step {result.failed_step} is impossible: the model leaves it "
                 "no variance, and predicts another value. Check it, or give the model some noise."
             )
         result = reported(result)
-    return to_device(result) if _fits_working_floats(result, scales) else result
+    return to_device(result) if _fits_working_floats(result, spreads) else result
 
 
-def _fits_working_floats(result: FilterResult, scales: np.ndarray) -> bool:
+def _fits_working_floats(result: FilterResult, spreads: np.ndarray) -> bool:
+    """A state that is all but known matters on the scale of its `spreads` before it was seen."""
     with np.errstate(over="ignore", invalid="ignore"):
         errors = jax.tree.map(lambda leaf: abs(leaf.astype(float_dtype()) - leaf), result)
+    scales = np.sqrt(result.variance) + _HARMLESS_ROUNDING * spreads
     return bool(
         errors.log_likelihood <= _HARMLESS_ROUNDING
         and (errors.mean <= _HARMLESS_ROUNDING * np.where(scales > 0, scales, 1)).all()
@@ -95,12 +97,12 @@ def _fits_working_floats(result: FilterResult, scales: np.ndarray) -> bool:
 def _kalman(
     model: LinearGaussian, observations: Array, inputs: Array, smooth: bool
 ) -> tuple[FilterResult, Array]:
-    """Also the scale on which each step's mean matters."""
-    observations = jax.vmap(model._as_vector)(observations)
+    """Also the state's spreads before each observation."""
+    observations = jax.vmap(functools.partial(as_vector, model))(observations)
     # No move takes the first inputs, which may therefore be NaN.
     later_inputs = jax.tree.map(lambda leaf: leaf.at[0].set(0), inputs)
     moves, sensors = (
-        jax.vmap(functools.partial(model._map, part), axis_size=len(observations))(given)
+        jax.vmap(functools.partial(step_map, model, part), axis_size=len(observations))(given)
         for part, given in (("transition", later_inputs), ("observation", inputs))
     )
 
@@ -113,7 +115,7 @@ def _kalman(
         return observe(predict(belief, data[0]), *data[1:])
 
     # The start is a move from nothing, so that the first step is like any other.
-    start = model._initial_map()
+    start = initial_map(model)
     moves = jax.tree.map(lambda steps, first: steps.at[0].set(first), moves, start)
     nothing = Belief(*map(jnp.zeros_like, (start.offset, start.matrix, start.matrix)))
     steps = loops.scan(forward, nothing, (moves, sensors, observations))[1]
@@ -123,9 +125,9 @@ def _kalman(
         means, covs = smoothed(steps.update, moves, model.observation_matrix)
     variances = jnp.diagonal(covs, axis1=1, axis2=2)
 
-    # A state that is all but known matters on the scale of its own movement.
-    movement = jnp.sqrt((jnp.diff(means, axis=0, prepend=means[:1]) ** 2).mean(axis=0))
-    floor = lax.stop_gradient(_SHARE_OF_MOVEMENT * movement)
+    # A state that is all but known matters on the scale of its usual movement.
+    movement = abs(jnp.diff(means, axis=0, prepend=means[:1]))
+    floor = _SHARE_OF_MOVEMENT * jnp.median(lax.stop_gradient(movement), axis=0)
     is_broken = ~(increments < np.inf) | ~jnp.isfinite(jnp.hstack([means, variances])).all(axis=1)
     is_coarse = _is_coarse(lax.stop_gradient(steps), abs(model.observation_matrix), floor)
     status, failed_step = jnp.int32(Status.OK), jnp.int32(-1)
@@ -146,7 +148,7 @@ def _kalman(
         increments=increments,
         **jax.vmap(blanked)({"mean": means, "variance": variances, "cov": covs}, ~has_failed),
     )
-    return result, jnp.sqrt(variances + floor**2)
+    return result, steps.spreads
 
 
 _run = jax.jit(_kalman, static_argnums=3)

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbn.core.arrays import Array, Key, over_cases
-from jaxbn.core.categorical import draw_state, log_chance
+from jaxbn.core.arrays import AnyArray, Array, Key, over_cases
 from jaxbn.core.errors import JaxbnError
 from jaxbn.core.modes import methods_in_standard_modes
 from jaxbn.core.pytrees import pytree_of_fields
 from jaxbn.exact.kalman import GaussianMap, Normal
 from jaxbn.exact.roots import cov_root
-from jaxbn.filtering.checks import Checker, rows_are_valid
+from jaxbn.filtering.checks import Checker
+from jaxbn.montecarlo.categorical import draw_state, log_chance
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -25,10 +25,10 @@ class _Linear:
     transition_cov: Array
     observation_matrix: Array
     observation_cov: Array
-    transition_offset: Array = None
-    observation_offset: Array = None
-    transition_input_matrix: Array = None
-    observation_input_matrix: Array = None
+    transition_offset: Array | None = None
+    observation_offset: Array | None = None
+    transition_input_matrix: Array | None = None
+    observation_input_matrix: Array | None = None
 
     def _check(self, check: Checker, regimes: str) -> None:
         check.field("initial_mean", "D")
@@ -41,35 +41,6 @@ class _Linear:
 
     def _initial(self) -> Normal:
         return Normal(self.initial_mean, cov_root(self.initial_cov))
-
-    def _initial_map(self) -> GaussianMap:
-        """The start, as a move that forgets the state before it."""
-        mean, root = self._initial()
-        return GaussianMap(jnp.zeros_like(root), mean, self.initial_cov, root)
-
-    def _map(self, part: str, inputs: Array) -> GaussianMap:
-        """The "transition" or the "observation", with a leading axis for any regimes."""
-        matrix, cov, offset, control = (
-            getattr(self, f"{part}_{name}") for name in ("matrix", "cov", "offset", "input_matrix")
-        )
-        offset = jnp.zeros(matrix.shape[:-1], matrix.dtype) if offset is None else offset
-        if control is not None:
-            if inputs is None or jnp.size(inputs) != control.shape[-1]:
-                raise JaxbnError(
-                    f"{part}_input_matrix needs inputs of size {control.shape[-1]} at each step."
-                )
-            offset = offset + (control * jnp.ravel(inputs)).sum(axis=-1)
-        elif inputs is not None and self.transition_input_matrix is self.observation_input_matrix:
-            raise JaxbnError("There are inputs, but the model has no input matrix to use them.")
-        return GaussianMap(matrix, offset, cov, over_cases(cov_root, cov.ndim - 2)(cov))
-
-    def _as_vector(self, observation: Array) -> Array:
-        size = self.observation_matrix.shape[-2]
-        if jnp.size(observation) != size:
-            raise JaxbnError(
-                f"The model observes {size} value(s) a step, but got {jnp.shape(observation)}."
-            )
-        return jnp.ravel(observation).astype(self.observation_matrix.dtype)
 
 
 @methods_in_standard_modes
@@ -96,12 +67,6 @@ class LinearGaussian(_Linear):
         }
         self.__dict__["_given"] = check.given | unchanged
 
-    def _as_given(self) -> "LinearGaussian":
-        """With all the digits that the fields were given."""
-        model, given = object.__new__(type(self)), vars(self).get("_given", {})
-        model.__dict__.update(vars(self), **given)
-        return model
-
     def sample_initial(self, key: Key) -> Array:
         return self._initial().sample(key)
 
@@ -109,16 +74,20 @@ class LinearGaussian(_Linear):
         return self._initial().log_density(state)
 
     def sample_transition(self, key: Key, state: Array, inputs: Array) -> Array:
-        return self._map("transition", inputs).at(state).sample(key)
+        return step_map(self, "transition", inputs).at(state).sample(key)
 
     def transition_log_prob(self, new_state: Array, state: Array, inputs: Array) -> Array:
-        return self._map("transition", inputs).at(state).log_density(new_state)
+        return step_map(self, "transition", inputs).at(state).log_density(new_state)
 
     def sample_observation(self, key: Key, state: Array, inputs: Array) -> Array:
-        return self._map("observation", inputs).at(state).sample(key)
+        return step_map(self, "observation", inputs).at(state).sample(key)
 
-    def observation_log_prob(self, observation: Array, state: Array, inputs: Array) -> Array:
-        return self._map("observation", inputs).at(state).log_density(self._as_vector(observation))
+    def observation_log_prob(self, observation: AnyArray, state: AnyArray, inputs: Array) -> Array:
+        return (
+            step_map(self, "observation", inputs)
+            .at(state)
+            .log_density(as_vector(self, observation))
+        )
 
 
 class SwitchingState(NamedTuple):
@@ -146,22 +115,13 @@ class SwitchingLinearGaussian(_Linear):
         check.field("switch_probs", "KK", "probs")
         self._check(check, "K")
 
-    def _is_valid(self) -> Array:
-        return rows_are_valid([self.initial_probs, self.switch_probs])
-
-    def _regime_indicator(self, state: SwitchingState) -> Array:
-        return state.regime == jnp.arange(len(self.initial_probs))
-
-    def _regime_map(self, part: str, regime: Array, inputs: Array) -> GaussianMap:
-        return GaussianMap(*(array[regime] for array in self._map(part, inputs)))
-
     def _log_density(
         self, part: str, regime: Array, state: Array, inputs: Array, value: Array
     ) -> Array:
         # All regimes and then a choice, so that particles share each regime's factorisation.
-        return jax.vmap(lambda step: step.at(state).log_density(value))(self._map(part, inputs))[
-            regime
-        ]
+        return jax.vmap(lambda step: step.at(state).log_density(value))(
+            step_map(self, part, inputs)
+        )[regime]
 
     def sample_initial(self, key: Key) -> SwitchingState:
         regime_key, key = jax.random.split(key)
@@ -178,7 +138,7 @@ class SwitchingLinearGaussian(_Linear):
         regime_key, key = jax.random.split(key)
         regime = draw_state(regime_key, self.switch_probs, state.regime)
         return SwitchingState(
-            regime, self._regime_map("transition", regime, inputs).at(state.state).sample(key)
+            regime, regime_map(self, "transition", regime, inputs).at(state.state).sample(key)
         )
 
     def transition_log_prob(
@@ -190,11 +150,56 @@ class SwitchingLinearGaussian(_Linear):
         )
 
     def sample_observation(self, key: Key, state: SwitchingState, inputs: Array) -> Array:
-        return self._regime_map("observation", state.regime, inputs).at(state.state).sample(key)
+        return regime_map(self, "observation", state.regime, inputs).at(state.state).sample(key)
 
     def observation_log_prob(
-        self, observation: Array, state: SwitchingState, inputs: Array
+        self, observation: AnyArray, state: SwitchingState, inputs: Array
     ) -> Array:
         return self._log_density(
-            "observation", state.regime, state.state, inputs, self._as_vector(observation)
+            "observation", state.regime, state.state, inputs, as_vector(self, observation)
         )
+
+
+def initial_map(model: _Linear) -> GaussianMap:
+    """The start, as a move that forgets the state before it."""
+    mean, root = model._initial()
+    return GaussianMap(jnp.zeros_like(root), mean, model.initial_cov, root)
+
+
+def step_map(model: _Linear, part: str, inputs: Array) -> GaussianMap:
+    """The "transition" or the "observation", with a leading axis for any regimes."""
+    matrix, cov, offset, control = (
+        getattr(model, f"{part}_{name}") for name in ("matrix", "cov", "offset", "input_matrix")
+    )
+    offset = jnp.zeros(matrix.shape[:-1], matrix.dtype) if offset is None else offset
+    if control is not None:
+        if inputs is None or jnp.size(inputs) != control.shape[-1]:
+            raise JaxbnError(
+                f"{part}_input_matrix needs inputs of size {control.shape[-1]} at each step."
+            )
+        offset = offset + (control * jnp.ravel(inputs)).sum(axis=-1)
+    elif inputs is not None and model.transition_input_matrix is model.observation_input_matrix:
+        raise JaxbnError("There are inputs, but the model has no input matrix to use them.")
+    return GaussianMap(matrix, offset, cov, over_cases(cov_root, cov.ndim - 2)(cov))
+
+
+def as_vector(model: _Linear, observation: Array) -> Array:
+    size = model.observation_matrix.shape[-2]
+    if jnp.size(observation) != size:
+        raise JaxbnError(
+            f"The model observes {size} value(s) a step, but got {jnp.shape(observation)}."
+        )
+    return jnp.ravel(observation).astype(model.observation_matrix.dtype)
+
+
+def as_given(model: LinearGaussian) -> "LinearGaussian":
+    """With all the digits that the fields were given."""
+    precise, given = object.__new__(type(model)), vars(model).get("_given", {})
+    precise.__dict__.update(vars(model), **given)
+    return precise
+
+
+def regime_map(
+    model: SwitchingLinearGaussian, part: str, regime: Array, inputs: Array
+) -> GaussianMap:
+    return GaussianMap(*(array[regime] for array in step_map(model, part, inputs)))

@@ -1,18 +1,20 @@
 """Ready-made state-space models. Like any other, they are pytrees of their parameters."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import norm
 
-from jaxbn.core.arrays import Array, Key, is_traced
-from jaxbn.core.categorical import draw_state, log_chance
+from jaxbn.core.arrays import AnyArray, Array, Key, is_traced
 from jaxbn.core.errors import JaxbnError
 from jaxbn.core.modes import methods_in_standard_modes
 from jaxbn.core.pytrees import pytree_of_fields
 from jaxbn.filtering.checks import Checker, rows_are_valid
+from jaxbn.filtering.linear import SwitchingLinearGaussian
+from jaxbn.montecarlo.categorical import draw_state, log_chance
 
 
 @methods_in_standard_modes
@@ -33,9 +35,6 @@ class StochasticVolatility:
         if not is_traced(self.rho) and abs(np.asarray(self.rho)) >= 1:
             raise JaxbnError("rho must be between -1 and 1, or the model has no stationary start.")
 
-    def _is_valid(self) -> Array:
-        return (jnp.abs(self.rho) < 1) & (self.sigma > 0)
-
     def sample_initial(self, key: Key) -> Array:
         return self.mu + self.sigma / jnp.sqrt(1 - self.rho**2) * jax.random.normal(key)
 
@@ -51,7 +50,7 @@ class StochasticVolatility:
     def sample_observation(self, key: Key, state: Array, inputs: None) -> Array:
         return jnp.exp(state / 2) * jax.random.normal(key)
 
-    def observation_log_prob(self, observation: Array, state: Array, inputs: None) -> Array:
+    def observation_log_prob(self, observation: AnyArray, state: AnyArray, inputs: None) -> Array:
         return -0.5 * (float(np.log(2 * np.pi)) + state + observation**2 * jnp.exp(-state))
 
 
@@ -67,9 +66,9 @@ class HiddenMarkov:
 
     initial_probs: Array
     transition_probs: Array
-    emission_probs: Array = None
-    emission_mean: Array = None
-    emission_std: Array = None
+    emission_probs: AnyArray = None
+    emission_mean: AnyArray = None
+    emission_std: AnyArray = None
 
     def __post_init__(self) -> None:
         given = [
@@ -84,13 +83,6 @@ class HiddenMarkov:
         check.field("emission_probs", "KM", "probs", optional=True)
         check.field("emission_mean", "K", optional=True)
         check.field("emission_std", "K", "positive", optional=True)
-
-    def _is_valid(self) -> Array:
-        tables = (self.initial_probs, self.transition_probs, self.emission_probs)
-        return rows_are_valid([table for table in tables if table is not None])
-
-    def _regime_indicator(self, state: Array) -> Array:
-        return state == jnp.arange(len(self.initial_probs))
 
     def sample_initial(self, key: Key) -> Array:
         return draw_state(key, self.initial_probs)
@@ -109,7 +101,7 @@ class HiddenMarkov:
             return self.emission_mean[state] + self.emission_std[state] * jax.random.normal(key)
         return draw_state(key, self.emission_probs, state)
 
-    def observation_log_prob(self, observation: Array, state: Array, inputs: None) -> Array:
+    def observation_log_prob(self, observation: AnyArray, state: AnyArray, inputs: None) -> Array:
         if self.emission_probs is None:
             return norm.logpdf(observation, self.emission_mean[state], self.emission_std[state])
         matches = jnp.asarray(observation)[..., None] == jnp.arange(self.emission_probs.shape[1])
@@ -118,3 +110,23 @@ class HiddenMarkov:
             log_chance(self.emission_probs, state, matches.argmax(axis=-1)),
             np.nan,
         )
+
+
+def has_valid_values(model: Any) -> Array:
+    """A ready-made model's values may have been traced when it was made, and so not checked."""
+    if isinstance(model, StochasticVolatility):
+        return (jnp.abs(model.rho) < 1) & (model.sigma > 0)
+    if isinstance(model, SwitchingLinearGaussian):
+        return rows_are_valid([model.initial_probs, model.switch_probs])
+    if isinstance(model, HiddenMarkov):
+        tables = model.initial_probs, model.transition_probs, model.emission_probs
+        return rows_are_valid([table for table in tables if table is not None])
+    return jnp.bool_(True)
+
+
+def regime_indicators(model: Any, particles: Any) -> Array | None:
+    """For each particle, whether it is in each regime, if the model has regimes."""
+    if not isinstance(model, HiddenMarkov | SwitchingLinearGaussian):
+        return None
+    regimes = particles if isinstance(model, HiddenMarkov) else particles.regime
+    return regimes[:, None] == jnp.arange(len(model.initial_probs))

@@ -5,14 +5,15 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from jaxbn.core import precision
-from jaxbn.core.arrays import Array, is_eager
+from jaxbn.core.arrays import AnyArray, Array, is_eager
 from jaxbn.core.errors import JaxbnError, NoWeightError, warn
 from jaxbn.core.status import Cause, Status
 from jaxbn.filtering.step import FEWEST_EFFECTIVE, FilterState, StepReport
 from jaxbn.model.domain import Domain
-from jaxbn.sampling.reporting import report_batch, without_cause
+from jaxbn.results.reporting import report_batch, without_cause
 
 
 class History(NamedTuple):
@@ -49,24 +50,24 @@ class FilterResult:
         history: with `keep_history`, all that smoothing needs.
     """
 
-    log_likelihood: Array
-    status: Array
-    failed_step: Array
-    increments: Array
+    log_likelihood: Float[jax.Array, "*batch"]
+    status: Int[jax.Array, "*batch"]
+    failed_step: Int[jax.Array, "*batch"]
+    increments: Float[jax.Array, "*batch steps"]
     mean: Any = None
     variance: Any = None
-    cov: Array = None
-    regime_probs: Array = None
+    cov: Float[jax.Array, "*batch steps state state"] | None = None
+    regime_probs: Float[jax.Array, "*batch steps regimes"] | None = None
     summary: Any = None
-    ess: Array = None
-    resampled: Array = None
+    ess: Float[jax.Array, "*batch steps"] | None = None
+    resampled: Bool[jax.Array, "*batch steps"] | None = None
     state: FilterState | None = None
     history: History | None = None
-    _marginals: Array = None  # [..., variables, most states]
+    _marginals: Array | None = None  # [..., variables, most states]
     _domain: Domain | None = field(default=None, metadata={"static": True})
 
     def __getitem__(self, name: str) -> jax.Array:
-        if self._domain is None:
+        if self._domain is None or self._marginals is None:
             raise JaxbnError("Only a dynamic network's result goes by name. Use mean and variance.")
         index = self._domain.index(name)
         return self._marginals[..., index, : self._domain.sizes[index]]
@@ -75,6 +76,11 @@ class FilterResult:
 
     def __repr__(self) -> str:
         return f"FilterResult(log_likelihood={self.log_likelihood}, status={self.status})"
+
+
+def named_variables(result: FilterResult) -> Domain | None:
+    """Those of a dynamic network's slice."""
+    return result._domain
 
 
 def result_of(
@@ -100,7 +106,7 @@ def result_of(
     )
 
 
-def reported(result: FilterResult, since_step: Array = 0) -> FilterResult:
+def reported(result: FilterResult, since_step: AnyArray = 0) -> FilterResult:
     """Outside `jit` and `grad`, a collapse raises and a poor step warns."""
     if not is_eager(result, since_step):
         return without_cause(result)
@@ -111,6 +117,11 @@ def reported(result: FilterResult, since_step: Array = 0) -> FilterResult:
         raise NoWeightError(
             f"No particle had weight at step {step}: that observation is impossible, or too "
             "unlikely for them. Check it, use more particles, or give a proposal."
+        )
+    elif status == Status.INVALID_INPUT and result.cov is not None:
+        raise JaxbnError(
+            f"The observation at step {step} or the model is not finite, or the model leaves an "
+            f"entry no variance. Give it some noise. If it has some, {precision.advice()}"
         )
     elif status == Status.INVALID_INPUT:
         raise JaxbnError(

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbn.core.arrays import Array
-from jaxbn.core.particle_keys import for_each_particle
+from jaxbn.core.arrays import AnyArray, Array
 from jaxbn.core.precision import spacing
 from jaxbn.core.pytrees import is_float
+from jaxbn.montecarlo.particle_keys import for_each_particle
 
 FLOATS_PER_SENSOR_NOISE = 64
 
@@ -23,7 +23,7 @@ _LOST_SHARE = 0.01  # of the particles' variance
 
 
 class Probed(NamedTuple):
-    number: Array
+    number: AnyArray
     observation: Any
     inputs: Any
 

@@ -19,11 +19,12 @@ from jaxbn.core.precision import holds_underflow, is_coarse_log, underflow_can_m
 from jaxbn.core.schedule import on_accelerator
 from jaxbn.core.status import Cause, Status, plain_status, with_cause
 from jaxbn.filtering.dynamics import Dynamics, PerParticle
+from jaxbn.filtering.models import has_valid_values
 from jaxbn.filtering.rehearsal import is_ready_made, rehearse_filter
 from jaxbn.filtering.result import FilterResult, History, result_of
 from jaxbn.filtering.rounding import Probed, probed_steps
 from jaxbn.filtering.series import num_steps_of
-from jaxbn.filtering.slices import slice_particles
+from jaxbn.filtering.slices import SliceParticles
 from jaxbn.filtering.step import FilterState, Settings, StepReport, blanked, first_step, next_step
 from jaxbn.filtering.switching import KalmanParticles
 from jaxbn.model.base import structure_of
@@ -41,7 +42,7 @@ class Filter(NamedTuple):
 
     def dynamics(self, observation: Any) -> Dynamics:
         if isinstance(self.model, DynamicNetwork):
-            return slice_particles(self.model, observation.likelihoods)
+            return SliceParticles(self.model, observation.likelihoods)
         if isinstance(self.proposal, str):
             return KalmanParticles(self.model, self.proposal)
         return PerParticle(self.model, self.proposal, self.gradient)
@@ -49,7 +50,7 @@ class Filter(NamedTuple):
     def first_step(
         self, key: Key, dynamics: Dynamics, count: int, observation: Any, inputs: Any
     ) -> tuple[FilterState, StepReport]:
-        valid = self.model._is_valid() if hasattr(self.model, "_is_valid") else True
+        valid = has_valid_values(self.model)
         return first_step(key, dynamics, self.settings, count, valid, observation, inputs)
 
     def result(
@@ -150,7 +151,8 @@ def run_series(
     def own_series(rows: tuple[Any, ...], filter_: Filter) -> FilterResult:
         one_series = for_one_series(filter_)
         room = _ON_AN_ACCELERATOR if on_accelerator() else _PARTICLES_AT_ONCE
-        together = min(room // count, len(rows[0]))
+        # JAX cannot batch a branch whose type check it has made for a user's `shard_map`.
+        together = 1 if loops.has_typed_axes() else min(room // count, len(rows[0]))
         return lax.map(
             lambda row: one_series(*row), rows, batch_size=together if together > 1 else None
         )

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbn.core.arrays import Array, is_traced
+from jaxbn.core.arrays import AnyArray, Array, is_traced
 from jaxbn.core.errors import JaxbnError, quoted
 from jaxbn.model.evidence import Evidence
 
@@ -21,7 +21,7 @@ def as_arrays(values: Any, name: str) -> Any:
         )
         return isinstance(node, list) or is_numbers
 
-    def as_array(leaf: Any) -> Array:
+    def as_array(leaf: Any) -> AnyArray:
         if isinstance(leaf, jax.Array):
             return leaf
         if is_traced(leaf):
@@ -75,7 +75,7 @@ def pad_series(series: Sequence[Any]) -> tuple[Any, np.ndarray]:
         raise JaxbnError("There are no series to pad.")
     lengths = np.array([num_steps_of(one, None) for one in arrays], np.int32)
 
-    def stacked(*leaves: Array) -> Array:
+    def stacked(*leaves: Array) -> AnyArray:
         # The padding is never used, but repeating the last step keeps it valid for any model.
         return np.stack(
             [

@@ -7,24 +7,24 @@ import jax
 import jax.numpy as jnp
 
 from jaxbn.core import loops
-from jaxbn.core.arrays import Array, Key
+from jaxbn.core.arrays import AnyArray, Key
 from jaxbn.core.compiling import jit_arrays
 from jaxbn.core.errors import JaxbnError, whole_number
-from jaxbn.core.gradients import refusing_gradients, refusing_gradients_in, without_gradients
-from jaxbn.core.jumps import jump_causes
 from jaxbn.core.modes import in_standard_modes
-from jaxbn.core.particle_keys import for_each_particle
-from jaxbn.core.random_bits import checked_key
-from jaxbn.core.resampling import resample_indices
-from jaxbn.core.weights import summarise
 from jaxbn.filtering.dynamics import method_of
 from jaxbn.filtering.linear import SwitchingState
 from jaxbn.filtering.rehearsal import is_ready_made, rehearse_model
 from jaxbn.filtering.series import as_arrays
-from jaxbn.filtering.slices import slice_particles
+from jaxbn.filtering.slices import SliceParticles
 from jaxbn.filtering.step import FilterState, blanked
 from jaxbn.filtering.switching import KalmanParticle
 from jaxbn.model.dynamic import DynamicNetwork
+from jaxbn.montecarlo.gradients import refusing_gradients, refusing_gradients_in, without_gradients
+from jaxbn.montecarlo.jumps import jump_causes
+from jaxbn.montecarlo.particle_keys import for_each_particle
+from jaxbn.montecarlo.random_bits import checked_key
+from jaxbn.montecarlo.resampling import resample_indices
+from jaxbn.montecarlo.weights import summarise
 
 _MAY_JUMP = (
     "These paths are discrete, or may jump as the parameters change, so autodiff through them "
@@ -94,7 +94,7 @@ def _paths(
     key: Key, model: Any, start: FilterState | None, count: int, num_steps: int, inputs: Any
 ) -> Simulation:
     start_key, state_key, key = jax.random.split(key, 3)
-    slices = slice_particles(model) if isinstance(model, DynamicNetwork) else None
+    slices = SliceParticles(model) if isinstance(model, DynamicNetwork) else None
 
     def step(old: Any, data: tuple[Key, Any]) -> tuple[Any, Simulation]:
         (move_key, observe_key), inputs = jax.random.split(data[0]), data[1]
@@ -122,7 +122,7 @@ def _paths(
         )
 
     particles: Any = None
-    is_alive: Array = True
+    is_alive: AnyArray = True
     if start is not None:
         summary, weights = summarise(start.log_weights)
         chosen, is_alive = (

@@ -1,6 +1,6 @@
 """Drawing whole paths given the whole series, from a filter's history."""
 
-from typing import Any
+from typing import Any, Literal, cast
 
 import jax
 import jax.numpy as jnp
@@ -8,24 +8,24 @@ from jax import lax
 
 from jaxbn.core import loops
 from jaxbn.core.arrays import Array, Key, is_eager
-from jaxbn.core.categorical import draw_state
 from jaxbn.core.compiling import jit_arrays
 from jaxbn.core.errors import JaxbnError, check_choice, whole_number
-from jaxbn.core.gradients import refusing_gradients, without_gradients
 from jaxbn.core.modes import in_standard_modes
-from jaxbn.core.particle_keys import for_each_particle
-from jaxbn.core.random_bits import checked_key
-from jaxbn.core.resampling import resample_indices
-from jaxbn.core.weights import summarise
-from jaxbn.exact.kalman_smoothing import given_next_state
+from jaxbn.exact.kalman_smoothing import drawn_before
 from jaxbn.filtering.dynamics import method_of
-from jaxbn.filtering.linear import SwitchingState
+from jaxbn.filtering.linear import SwitchingState, regime_map
 from jaxbn.filtering.rehearsal import is_ready_made, rehearse_model
 from jaxbn.filtering.result import FilterResult, History
-from jaxbn.filtering.slices import slice_particles
+from jaxbn.filtering.slices import SliceParticles
 from jaxbn.filtering.step import blanked
 from jaxbn.filtering.switching import KalmanParticle
 from jaxbn.model.dynamic import DynamicNetwork
+from jaxbn.montecarlo.categorical import draw_state
+from jaxbn.montecarlo.gradients import refusing_gradients, without_gradients
+from jaxbn.montecarlo.particle_keys import for_each_particle
+from jaxbn.montecarlo.random_bits import checked_key
+from jaxbn.montecarlo.resampling import resample_indices
+from jaxbn.montecarlo.weights import summarise
 
 _PAIRS_AT_ONCE = 2**20  # of paths and particles
 _NO_GRADIENT = "Smoothed paths are chosen by discrete draws, and cannot be differentiated."
@@ -33,7 +33,12 @@ _NO_GRADIENT = "Smoothed paths are chosen by discrete draws, and cannot be diffe
 
 @in_standard_modes
 def smooth(
-    key: Key, model: Any, result: FilterResult, *, num_paths: int, method: str = "backward"
+    key: Key,
+    model: Any,
+    result: FilterResult,
+    *,
+    num_paths: int,
+    method: Literal["backward", "ancestors"] = "backward",
 ) -> Any:
     """Equally weighted paths: the model's state with leading axes (paths, steps).
 
@@ -56,7 +61,7 @@ def smooth(
         checked_key(key),
         model,
         history,
-        ~jnp.isnan(result.ess),
+        ~jnp.isnan(cast(Array, result.ess)),
         whole_number("num_paths", num_paths),
         method,
     )
@@ -85,7 +90,7 @@ def _drawn_paths(
 ) -> tuple[Any, Array]:
     last_key, key, state_key = jax.random.split(key, 3)
     num_steps, num_particles = history.log_weights.shape
-    slices = slice_particles(model) if isinstance(model, DynamicNetwork) else None
+    slices = SliceParticles(model) if isinstance(model, DynamicNetwork) else None
 
     def at(step: Array, indices: Any = slice(None)) -> Any:
         return jax.tree.map(lambda leaf: leaf[step][indices], history.particles)
@@ -140,11 +145,11 @@ def _with_states(
 
     def step_back(state: Array, step: Array) -> tuple[Array, Array]:
         filtered = jax.tree.map(lambda leaf: leaf[step - 1], path.belief)
-        move = model._regime_map(
-            "transition", path.regime[step], jax.tree.map(lambda leaf: leaf[step], inputs)
+        move = regime_map(
+            model, "transition", path.regime[step], jax.tree.map(lambda leaf: leaf[step], inputs)
         )
-        earlier = given_next_state(filtered, move, state)
-        return jnp.where(is_on[step], earlier.sample(jax.random.fold_in(key, step)), state), state
+        earlier = drawn_before(jax.random.fold_in(key, step), filtered, move, state)
+        return jnp.where(is_on[step], earlier, state), state
 
     last = jax.tree.map(lambda leaf: leaf[-1], path.belief).sample(jax.random.fold_in(key, 0))
     first, later = loops.scan(step_back, last, jnp.arange(1, len(is_on)), reverse=True)

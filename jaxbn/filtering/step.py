@@ -9,12 +9,12 @@ import numpy as np
 from jax import lax
 
 from jaxbn.core import loops
-from jaxbn.core.arrays import Array, Key
-from jaxbn.core.resampling import resample_indices
+from jaxbn.core.arrays import AnyArray, Array, Key
 from jaxbn.core.status import Status
-from jaxbn.core.weights import ratio, summarise
 from jaxbn.filtering.dynamics import Dynamics, Moments
 from jaxbn.filtering.gaps import is_missing
+from jaxbn.montecarlo.resampling import resample_indices
+from jaxbn.montecarlo.weights import ratio, summarise
 
 # A step is UNRELIABLE if its effective particles are fewer than both this count and this share.
 FEWEST_EFFECTIVE, _SMALLEST_SHARE = 10, 0.05
@@ -34,8 +34,8 @@ class FilterState(NamedTuple):
     """
 
     particles: Any
-    log_weights: Array
-    ess: Array
+    log_weights: AnyArray
+    ess: AnyArray
     log_likelihood: Array
     num_steps: Array
     status: Array
@@ -53,7 +53,7 @@ class StepReport(NamedTuple):
 
 class Settings(NamedTuple):
     resampling: str = "systematic"
-    ess_threshold: Array = 0.5
+    ess_threshold: AnyArray = 0.5
     look_ahead: Callable[..., Array] | None = None
     summary: Callable[..., Any] | None = None
 

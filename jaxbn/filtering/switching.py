@@ -1,25 +1,26 @@
 """Rao-Blackwellised particles for switching models: a drawn regime, and a Kalman filter."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxbn.core.arrays import Array, Key, safe_log
-from jaxbn.core.categorical import as_distributions, draw_state
-from jaxbn.core.gradients import gradient_only
-from jaxbn.core.particle_keys import for_each_particle
+from jaxbn.core.arrays import AnyArray, Array, Key, safe_log
 from jaxbn.core.precision import spacing
 from jaxbn.exact.kalman import Belief, Gaussian, predict, update
 from jaxbn.exact.roots import norms
 from jaxbn.filtering.dynamics import Moments, weighted_mean
-from jaxbn.filtering.linear import SwitchingLinearGaussian
+from jaxbn.filtering.linear import SwitchingLinearGaussian, as_vector, regime_map, step_map
 from jaxbn.filtering.rounding import FLOATS_PER_SENSOR_NOISE, Probed, blurs_state
+from jaxbn.montecarlo.categorical import as_distributions, draw_state
+from jaxbn.montecarlo.gradients import gradient_only
+from jaxbn.montecarlo.particle_keys import for_each_particle
 
-REGIME_PROPOSALS = ("optimal", "prior")
+RegimeProposal: TypeAlias = Literal["optimal", "prior"]
+REGIME_PROPOSALS: tuple[RegimeProposal, ...] = get_args(RegimeProposal)
 
 
 class KalmanParticle(NamedTuple):
@@ -37,12 +38,15 @@ class KalmanParticles:
     def move(
         self, key: Key, count: int, particles: Any, observation: Any, inputs: Any
     ) -> tuple[Any, Array]:
-        model, observation = self.model, self.model._as_vector(observation)
-        steps, sensors = model._map("transition", inputs), model._map("observation", inputs)
+        model, observation = self.model, as_vector(self.model, observation)
+        steps, sensors = (
+            step_map(model, "transition", inputs),
+            step_map(model, "observation", inputs),
+        )
         start = Belief.of(model.initial_mean, model.initial_cov)
 
         def move_one(key: Key, old: KalmanParticle | None) -> tuple[KalmanParticle, Array]:
-            def under(regime: Array) -> tuple[Gaussian, Array]:
+            def under(regime: AnyArray) -> tuple[Gaussian, Array]:
                 step, sensor = jax.tree.map(lambda leaf: leaf[regime], (steps, sensors))
                 before = start if old is None else predict(old.belief.restored(), step)
                 belief, log_density, has_fixed_entry, *_ = update(before, sensor, observation)
@@ -79,13 +83,13 @@ class KalmanParticles:
 
     def is_coarse(self, particle: Any, moments: Moments, step: Probed) -> Array:
         move, sensor = (
-            self.model._regime_map(part, particle.regime, step.inputs)
+            regime_map(self.model, part, particle.regime, step.inputs)
             for part in ("transition", "observation")
         )
         before = predict(particle.belief.restored(), move)
         scales = norms(predict(before, sensor).root)
         terms = sensor.size_of_terms(particle.belief.mean)
-        blurs_surprise = ~jnp.isnan(self.model._as_vector(step.observation)) & (
+        blurs_surprise = ~jnp.isnan(as_vector(self.model, step.observation)) & (
             FLOATS_PER_SENSOR_NOISE * spacing(terms) > scales
         )
         noise = jnp.where(norms(move.noise_root) > 0, norms(before.root), 0)

@@ -14,8 +14,8 @@ from jaxbn.model.base import require_directed, structure_of
 from jaxbn.model.network import Network
 from jaxbn.model.table import Table
 from jaxbn.proposals.families import as_proposal_tables
-from jaxbn.proposals.proposal import Proposal, table_proposal
-from jaxbn.proposals.tables import ProposalLike, checked_tables
+from jaxbn.proposals.proposal import Proposal, eliminated_part, table_proposal
+from jaxbn.proposals.resolving import ProposalLike, checked_tables
 
 FORMAT, VERSION = "jaxbn proposal", 1
 
@@ -23,7 +23,7 @@ FORMAT, VERSION = "jaxbn proposal", 1
 def save_proposal(proposal: ProposalLike, path: str | os.PathLike[str], network: Network) -> None:
     """Write a proposal made of tables, for use with this network alone."""
     digest, is_ours = _digest(network), isinstance(proposal, Proposal)
-    if callable(proposal) or (isinstance(proposal, Proposal) and proposal._buckets is not None):
+    if callable(proposal) or (isinstance(proposal, Proposal) and eliminated_part(proposal)):
         raise JaxbnError(
             "Only tables can be saved. Rebuild an elimination proposal, and keep an "
             "amortised one's parameters."

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from jaxbn.core.arrays import AnyArray
 from jaxbn.core.errors import JaxbnError, quoted
 from jaxbn.model.network import Network
 
@@ -27,7 +28,7 @@ def check_names(
             )
 
 
-def row_texts(table: np.ndarray, separator: str = " ") -> list[str]:
+def row_texts(table: AnyArray, separator: str = " ") -> list[str]:
     """Each row, in standard order, with all its digits."""
     rows = np.asarray(table, np.float64)
     return [

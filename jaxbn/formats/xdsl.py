@@ -6,8 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from jaxbn.core.arrays import aligned
-from jaxbn.core.categorical import normalised_rows
+from jaxbn.core.arrays import AnyArray, aligned
 from jaxbn.core.errors import JaxbnError, quoted, suggest
 from jaxbn.formats.assembly import Assembly, FormatError, influence_diagram, read_numbers
 from jaxbn.formats.spelling import IDENTIFIER, check_names, row_texts
@@ -16,6 +15,7 @@ from jaxbn.model.base import structure_of
 from jaxbn.model.dynamic import PREVIOUS_SUFFIX, DynamicNetwork
 from jaxbn.model.network import Network
 from jaxbn.model.table import Table
+from jaxbn.montecarlo.categorical import normalised_rows
 
 _KINDS = ("cpt", "deterministic", "noisymax")
 _STATE = re.compile(r"\w+")
@@ -199,7 +199,7 @@ def write_xdsl(model: Network | DynamicNetwork) -> Iterator[str]:
     yield "</genie>\n</extensions>\n</smile>"
 
 
-def _table_lines(parents: Sequence[str], probs: np.ndarray) -> Iterator[str]:
+def _table_lines(parents: Sequence[str], probs: AnyArray) -> Iterator[str]:
     if parents:
         yield f"  <parents>{' '.join(parents)}</parents>"
     yield f"  <probabilities>{' '.join(row_texts(probs))}</probabilities>\n</cpt>"

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbn.core.arrays import Array, Key, is_eager, is_traced, safe_log
+from jaxbn.core.arrays import AnyArray, Array, Key, is_eager, is_traced, safe_log
 from jaxbn.core.errors import JaxbnError, quoted, whole_number
-from jaxbn.core.gradients import held_constant
 from jaxbn.core.lookup import addresses, flattened, row_groups
 from jaxbn.core.modes import in_standard_modes
-from jaxbn.core.random_bits import checked_key
+from jaxbn.engine.refitting import as_tables
+from jaxbn.inference.samplers import forward_sample
 from jaxbn.learning.descent import Tuning, checked_optimizer, descend_fields
 from jaxbn.learning.tuning import floored_softmax
 from jaxbn.model.base import require_directed, structure_of
@@ -20,10 +20,10 @@ from jaxbn.model.evidence import UNOBSERVED, Evidence
 from jaxbn.model.graph import children_of
 from jaxbn.model.network import Network
 from jaxbn.model.table import Table, state_labels, table_scope
+from jaxbn.montecarlo.gradients import held_constant
+from jaxbn.montecarlo.random_bits import checked_key
 from jaxbn.proposals.amortized import AmortizedProposal
 from jaxbn.proposals.families import as_proposal_tables, families, own_table
-from jaxbn.sampling.refitting import as_tables
-from jaxbn.sampling.samplers import forward_sample
 
 _HIDDEN = 64
 _LEARNING_RATE = 0.005
@@ -138,7 +138,7 @@ class TiltedTables:
 
     def __init__(self, tables: dict[str, Table], variable: np.ndarray, state: np.ndarray) -> None:
         self._tables, self._variable, self._state = tables, variable, state
-        arrays = [variable, state, *(table.probs for table in tables.values())]
+        arrays: list[AnyArray] = [variable, state, *(table.probs for table in tables.values())]
         contents = id(self) if is_traced(arrays) else tuple(array.tobytes() for array in arrays)
         self._identity = repr(tables), contents
 

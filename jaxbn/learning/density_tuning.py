@@ -6,14 +6,19 @@ from jax import lax
 
 from jaxbn.core.arrays import Array, Key, is_eager
 from jaxbn.core.errors import JaxbnError, whole_number
-from jaxbn.core.gradients import gradient_only
 from jaxbn.core.modes import in_standard_modes
-from jaxbn.core.random_bits import checked_key
-from jaxbn.core.weights import summarise
 from jaxbn.densities.envelopes import LogDensity, density_draws
+from jaxbn.engine.refitting import tempered
 from jaxbn.learning.descent import Tuning, checked_optimizer, descend_fields
-from jaxbn.learning.objectives import DEFAULT_GROUP_SIZE, checked_sizes, loss_and_coefficients
-from jaxbn.sampling.refitting import tempered
+from jaxbn.learning.objectives import (
+    DEFAULT_GROUP_SIZE,
+    Objective,
+    checked_sizes,
+    loss_and_coefficients,
+)
+from jaxbn.montecarlo.gradients import gradient_only
+from jaxbn.montecarlo.random_bits import checked_key
+from jaxbn.montecarlo.weights import summarise
 
 _LEARNING_RATE = 0.05
 
@@ -24,7 +29,7 @@ def tune_density_proposal(
     log_density: LogDensity,
     proposal: Any,
     *,
-    objective: str = "inclusive_kl",
+    objective: Objective = "inclusive_kl",
     optimizer: Any = None,
     num_steps: int = 500,
     num_samples: int = 1024,

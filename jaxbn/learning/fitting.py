@@ -9,15 +9,16 @@ from jaxbn.core.arrays import is_eager
 from jaxbn.core.errors import JaxbnError, positive_number, quoted, warn, whole_number
 from jaxbn.core.modes import in_standard_modes
 from jaxbn.core.status import Status
+from jaxbn.engine.request import Request
+from jaxbn.inference.methods.exact import by_elimination
 from jaxbn.model.base import require_directed, structure_of, tables_of
 from jaxbn.model.evidence import UNOBSERVED, Evidence, case_at, is_valid
 from jaxbn.model.network import Network
 from jaxbn.model.observations import EvidenceLike
 from jaxbn.model.validity import checked_evidence
 from jaxbn.proposals.families import as_proposal_tables
-from jaxbn.sampling.by_elimination import by_elimination
-from jaxbn.sampling.request import Request, no_progress
-from jaxbn.sampling.targets import Targets
+from jaxbn.results.posterior import flat_estimate
+from jaxbn.results.targets import Targets
 
 _ENTRIES_PER_BLOCK = 2**23
 
@@ -111,17 +112,15 @@ def _expected_counts(
         np.arange(len(rows)), min(-(-len(rows) * len(total) // _ENTRIES_PER_BLOCK), len(rows))
     ):
         posterior = by_elimination(
-            Request(
-                jax.random.key(0), network, case_at(data, rows[block]), families, True, no_progress
-            )
+            Request(jax.random.key(0), network, case_at(data, rows[block]), families)
         )
         if (failed := posterior.status != Status.OK).any():
             raise JaxbnError(
                 f"Row {rows[block][failed].min()} of the data is impossible under the "
                 "starting tables. Replace their zeros by small numbers."
             )
-        total += repeats[block] @ posterior._probs
-        log_likelihood += repeats[block] @ posterior.log_evidence
+        total += repeats[block] @ flat_estimate(posterior).value
+        log_likelihood += float(repeats[block] @ posterior.log_evidence)
     return [
         total[span].reshape(families.shape(scope)) for scope, span in families.slices.items()
     ], log_likelihood

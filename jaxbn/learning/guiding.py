@@ -1,22 +1,22 @@
 """Tuning a guided filter's proposal."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxbn.core import loops
-from jaxbn.core.arrays import Array, Key, is_eager
+from jaxbn.core.arrays import AnyArray, Array, Key, is_eager
 from jaxbn.core.errors import JaxbnError, whole_number
-from jaxbn.core.gradients import held_constant
 from jaxbn.core.modes import in_standard_modes
-from jaxbn.core.random_bits import checked_key
 from jaxbn.filtering.dynamics import weighted_mean
 from jaxbn.filtering.filters import particle_filter
 from jaxbn.filtering.gaps import is_missing
 from jaxbn.filtering.series import as_arrays
 from jaxbn.learning.descent import Tuning, checked_optimizer, descend_fields
+from jaxbn.montecarlo.gradients import held_constant
+from jaxbn.montecarlo.random_bits import checked_key
 
 _LEARNING_RATE = 0.05
 
@@ -54,7 +54,7 @@ def tune_filter_proposal(
         history = out.history
         assert history is not None
 
-        def fit(step: Array, is_first: bool = False) -> Array:
+        def fit(step: AnyArray, is_first: bool = False) -> Array:
             new, observation, its_inputs = jax.tree.map(
                 lambda leaf: jnp.asarray(leaf)[step], (history.particles, observations, inputs)
             )
@@ -79,11 +79,11 @@ def tune_filter_proposal(
                 is_missing(observation), lambda _: jnp.zeros(()), mean_log_prob, observation
             )
 
-        total = lax.map(fit, jnp.arange(1, len(out.ess))).sum() + (
+        total = lax.map(fit, jnp.arange(1, len(out.increments))).sum() + (
             fit(0, True) if hasattr(guide, "sample_initial") else 0
         )
-        return jnp.where(jnp.isfinite(out.log_likelihood), -total / len(out.ess), jnp.nan), {
-            "ess": out.ess.mean()
+        return jnp.where(jnp.isfinite(out.log_likelihood), -total / len(out.increments), jnp.nan), {
+            "ess": cast(Array, out.ess).mean()
         }
 
     optimizer = checked_optimizer(optimizer, _LEARNING_RATE, num_steps)

@@ -1,5 +1,7 @@
 """What a proposal is tuned for. Each gradient is sum_i c_i grad log Q(x_i), for some c."""
 
+from typing import Literal, TypeAlias, get_args
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,26 +10,28 @@ from jax import lax
 from jaxbn.core.arrays import Array, Key, over_cases
 from jaxbn.core.compiling import as_one_program
 from jaxbn.core.errors import JaxbnError, check_choice, whole_number
-from jaxbn.core.gradients import gradient_only, held_constant
 from jaxbn.core.modes import in_standard_modes
-from jaxbn.core.weights import summarise
-from jaxbn.model.base import structure_of
-from jaxbn.model.evidence import UNOBSERVED, Evidence
+from jaxbn.engine.keeping import weighted_draws
+from jaxbn.engine.request import Request, checked_request
+from jaxbn.engine.scores import log_product
+from jaxbn.engine.sources.choosing import source_for
+from jaxbn.model.base import require_tables
+from jaxbn.model.evidence import UNOBSERVED
 from jaxbn.model.network import Network
 from jaxbn.model.observations import EvidenceLike
 from jaxbn.model.validity import checked_evidence
-from jaxbn.proposals.tables import ProposalLike, resolve
-from jaxbn.sampling.job import prepare
-from jaxbn.sampling.keep import weighted_draws
-from jaxbn.sampling.scores import log_product
+from jaxbn.montecarlo.gradients import gradient_only, held_constant
+from jaxbn.montecarlo.weights import summarise
+from jaxbn.proposals.resolving import ProposalLike, resolve
 
-OBJECTIVES = ("inclusive_kl", "chi_squared", "iw_bound")
+Objective: TypeAlias = Literal["inclusive_kl", "chi_squared", "iw_bound"]
+OBJECTIVES: tuple[Objective, ...] = get_args(Objective)
 DEFAULT_GROUP_SIZE = 16
 
 _NO_WEIGHT_PENALTY = 30.0  # nats below the best draw: the bound is -inf if a group has no weight
 
 
-def checked_sizes(objective: str, num_samples: int, group_size: int) -> tuple[int, int]:
+def checked_sizes(objective: Objective, num_samples: int, group_size: int) -> tuple[int, int]:
     check_choice("objective", objective, OBJECTIVES)
     count, size = (
         whole_number("num_samples", num_samples, least=2, most=2**20),
@@ -39,7 +43,7 @@ def checked_sizes(objective: str, num_samples: int, group_size: int) -> tuple[in
 
 
 def loss_and_coefficients(
-    objective: str, log_weights: Array, group_size: int
+    objective: Objective, log_weights: Array, group_size: int
 ) -> tuple[Array, Array]:
     count, (summary, weights) = len(log_weights), summarise(log_weights)
     weights = weights / jnp.maximum(summary.total, 1)
@@ -72,7 +76,7 @@ def proposal_loss(
     proposal: ProposalLike,
     *,
     num_samples: int,
-    objective: str = "inclusive_kl",
+    objective: Objective = "inclusive_kl",
     group_size: int = DEFAULT_GROUP_SIZE,
 ) -> jax.Array:
     """A loss whose `jax.grad` in the proposal's tables is right, for a training loop of your own.
@@ -85,26 +89,23 @@ def proposal_loss(
     - "iw_bound" is -E[log mean w] over groups of `group_size` draws, with an unbiased gradient.
     """
     count, group_size = checked_sizes(objective, num_samples, group_size)
-    network, evidence = held_constant((network, checked_evidence(network, evidence)))
-    return as_one_program(
-        lambda: _loss(key, network, evidence, proposal, count, objective, group_size)
-    )
+    require_tables(network)
+    request = checked_request(key, *held_constant((network, checked_evidence(network, evidence))))
+    return as_one_program(lambda: _loss(request, proposal, count, objective, group_size))
 
 
 def _loss(
-    key: Key,
-    network: Network,
-    evidence: Evidence,
+    request: Request,
     proposal: ProposalLike,
     count: int,
-    objective: str,
+    objective: Objective,
     group_size: int,
 ) -> jax.Array:
-    tables, sizes = resolve(network, evidence, proposal), structure_of(network).domain.sizes
+    tables, sizes = resolve(request.model, request.evidence, proposal), request.targets.domain.sizes
     if not tables.scopes:
         raise JaxbnError("proposal_loss needs a proposal with at least one table.")
-    job = prepare(key, network, evidence, held_constant(proposal))
-    draws = weighted_draws(job.program, job.cases, job.key, np.int32(0), count=count)
+    source = source_for(request, held_constant(proposal))
+    draws, cases = weighted_draws(source, request.key, np.int32(0), count=count), source.cases
 
     def one_case(states: Array, log_weights: Array, codes: Array, valid: Array) -> Array:
         loss, coefficients = loss_and_coefficients(objective, log_weights, group_size)
@@ -112,4 +113,4 @@ def _loss(
         scores = gradient_only(log_product(tables.scopes, tables.arrays, sizes, states, is_drawn))
         return jnp.where(valid, loss, np.nan) + (coefficients * scores).sum()
 
-    return over_cases(one_case, len(evidence.batch_shape))(*draws, job.cases.codes, job.cases.valid)
+    return over_cases(one_case, cases.valid.ndim)(*draws[:2], cases.codes, cases.valid)

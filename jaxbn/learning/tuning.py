@@ -10,24 +10,30 @@ import numpy as np
 from jaxbn.core.arrays import Array, Key, is_eager, safe_log, to_device
 from jaxbn.core.compiling import jit_arrays
 from jaxbn.core.errors import JaxbnError, warn, whole_number
-from jaxbn.core.gradients import gradient_only, held_constant
 from jaxbn.core.lookup import row_groups
 from jaxbn.core.modes import in_standard_modes
-from jaxbn.core.random_bits import checked_key
-from jaxbn.core.weights import summarise
+from jaxbn.engine.refitting import Refitting, as_tables, counts_of, draw_from, refitting, tempered
 from jaxbn.learning.descent import Tuning, checked_optimizer, descend
-from jaxbn.learning.objectives import DEFAULT_GROUP_SIZE, checked_sizes, loss_and_coefficients
-from jaxbn.model.base import require_directed
+from jaxbn.learning.objectives import (
+    DEFAULT_GROUP_SIZE,
+    Objective,
+    checked_sizes,
+    loss_and_coefficients,
+)
+from jaxbn.model.base import require_directed, require_tables
+from jaxbn.model.evidence import domain_of
 from jaxbn.model.network import Network
 from jaxbn.model.observations import EvidenceLike
 from jaxbn.model.table import Table
 from jaxbn.model.validity import checked_case
+from jaxbn.montecarlo.gradients import gradient_only, held_constant
+from jaxbn.montecarlo.random_bits import checked_key
+from jaxbn.montecarlo.weights import summarise
 from jaxbn.proposals.epis import starting_tables
 from jaxbn.proposals.families import as_proposal_tables
 from jaxbn.proposals.proposal import table_proposal
-from jaxbn.proposals.tables import ProposalLike, resolve
-from jaxbn.sampling.refitting import Refitting, as_tables, counts_of, draw_from, refitting, tempered
-from jaxbn.sampling.reporting import check_possible
+from jaxbn.proposals.resolving import ProposalLike, resolve
+from jaxbn.results.reporting import check_possible
 
 DEFAULT_STEPS, DEFAULT_SAMPLES = 300, 4096
 
@@ -43,7 +49,7 @@ def tune_proposal(
     evidence: EvidenceLike = None,
     proposal: ProposalLike | None = None,
     *,
-    objective: str = "inclusive_kl",
+    objective: Objective = "inclusive_kl",
     optimizer: Any = None,
     num_steps: int = DEFAULT_STEPS,
     num_samples: int = DEFAULT_SAMPLES,
@@ -63,6 +69,7 @@ def tune_proposal(
     0.48
     """
     require_directed(network, "tune_proposal")
+    require_tables(network)
     key, (count, group_size) = checked_key(key), checked_sizes(objective, num_samples, group_size)
     num_steps = whole_number("num_steps", num_steps, most=10**7)
     network, evidence, proposal = held_constant(
@@ -79,7 +86,7 @@ def tune_proposal(
         start = as_proposal_tables(network, given.scopes, given.arrays)
     if not start:  # the evidence moves nothing, so the network's own tables are ideal
         return Tuning(
-            table_proposal(evidence._domain, {}, "tuned"),
+            table_proposal(domain_of(evidence), {}, "tuned"),
             {"loss": jnp.zeros(num_steps), "ess": jnp.full(num_steps, float(count))},
         )
     setup, stacks = to_device(refitting(key, network, evidence, start))
@@ -101,7 +108,7 @@ def tune_proposal(
             f"Tuning ended with only {ess:.1f} of {count:,} draws effective. Try more "
             "steps, or mini_bucket_proposal."
         )
-    return Tuning(table_proposal(evidence._domain, as_tables(stacks, start), "tuned"), history)
+    return Tuning(table_proposal(domain_of(evidence), as_tables(stacks, start), "tuned"), history)
 
 
 class _Named:
@@ -124,7 +131,7 @@ def _tune(
     setup: Refitting,
     start: list[Array],
     named: _Named | None,
-    objective: str,
+    objective: Objective,
     optimizer: Any,
     num_steps: int,
     count: int,

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbn.core.arrays import Array, known_on_host
+from jaxbn.core.arrays import AnyArray, Array, known_on_host
 from jaxbn.core.errors import JaxbnError, listed, quoted
 from jaxbn.core.lookup import Scope
 from jaxbn.core.modes import in_standard_modes
@@ -54,7 +54,7 @@ class Model:
 
     @in_standard_modes
     def evidence(
-        self, observations: EvidenceLike = None, *, codes: Mapping[str, Array] | Array = None
+        self, observations: EvidenceLike = None, *, codes: Mapping[str, AnyArray] | AnyArray = None
     ) -> Evidence:
         """Evidence as arrays, to pass through `jit` and `vmap`.
 
@@ -92,6 +92,11 @@ def structure_of(model: object) -> Structure:
     return model._structure
 
 
+def cpds_of(network: Any) -> tuple[Any, ...]:
+    """Each variable's `Table` or `Node`, as a network holds it."""
+    return network.tree_flatten()[0]
+
+
 def require_directed(model: Model, what: str) -> None:
     if not structure_of(model).directed:
         raise JaxbnError(
@@ -100,14 +105,18 @@ def require_directed(model: Model, what: str) -> None:
         )
 
 
+def require_tables(model: Model) -> None:
+    if not structure_of(model).tabular:
+        raise JaxbnError(
+            "This needs a network of tables, and this one has other CPDs. It takes query, the "
+            "samplers and ais_bn_proposal."
+        )
+
+
 def tables_of(model: Model) -> list[Array]:
     """The table of each scope, with shapes checked: `tree.map` can change them."""
+    require_tables(model)
     structure, tables = structure_of(model), known_on_host(model._arrays())
-    if not structure.tabular:
-        raise JaxbnError(
-            "This needs a network of tables, and this one has other CPDs. It takes query, "
-            "forward_sample, likelihood_weighting and importance_sample."
-        )
     for scope, table in zip(structure.scopes, tables, strict=True):
         expected = tuple(structure.domain.sizes[index] for index in scope)
         if np.shape(table) != expected:

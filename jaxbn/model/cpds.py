@@ -11,7 +11,7 @@ from typing import Any, Protocol
 
 import jax
 
-from jaxbn.core.arrays import Array, Key
+from jaxbn.core.arrays import AnyArray, Array, Key
 from jaxbn.core.pytrees import pytree_of_fields
 from jaxbn.model.domain import Label, checked_labels
 from jaxbn.model.table import checked_parents, float_array
@@ -56,9 +56,9 @@ class Gaussian(BuiltIn):
     `weights` has one more, for the continuous parents in order.
     """
 
-    mean: Array
-    std: Array
-    weights: Array = field(default=None, kw_only=True)
+    mean: AnyArray
+    std: AnyArray
+    weights: AnyArray = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         self._settle("mean", "std", "weights")
@@ -89,7 +89,7 @@ class NoisyOr(BuiltIn):
     """
 
     strengths: Array
-    leak: Array = field(default=0.0, kw_only=True)
+    leak: AnyArray = field(default=0.0, kw_only=True)
 
     def __post_init__(self) -> None:
         self._settle("strengths", "leak", num_states=lambda: 2)

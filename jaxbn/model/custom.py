@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbn.core.arrays import Array, is_key
-from jaxbn.core.distributions import draw_from_distribution, log_prob_of_distribution
-from jaxbn.core.fingerprints import Behaviour
+from jaxbn.core.fingerprints import Behaviour, run_detached, traced_afresh
 from jaxbn.model.cpds import Deterministic, FromDistribution, Node, applied
-from jaxbn.model.distributions import Categorical, Certain, Given, one_number
+from jaxbn.model.distributions import Categorical, Certain, Given, Support, one_number
+from jaxbn.montecarlo.distributions import draw_from_distribution, log_prob_of_distribution
 
 
 @dataclass(frozen=True)
@@ -40,21 +40,32 @@ class Custom:
             ),
         )
         if isinstance(cpd, Deterministic):
-            value = one_number(applied(cpd, parents))
+            value = run_detached(lambda: one_number(applied(cpd, parents)))
             if size is None:
                 return Certain(value)
             is_it = value == np.arange(size)
             return Categorical.of(jnp.where(is_it.any(), is_it, np.nan))
-        if isinstance(cpd, FromDistribution):
-            found = applied(cpd, parents)
+        if not isinstance(cpd, FromDistribution):
             return Given(
-                functools.partial(draw_from_distribution, found),
-                functools.partial(log_prob_of_distribution, found),
+                lambda key: run_detached(lambda: cpd.sample(key, *parents)),
+                lambda value: run_detached(lambda: cpd.log_prob(value, *parents)),
                 size,
             )
+        found = functools.partial(applied, cpd, parents)
         return Given(
-            lambda key: cpd.sample(key, *parents), lambda value: cpd.log_prob(value, *parents), size
+            lambda key: run_detached(lambda: draw_from_distribution(found(), key)),
+            lambda value: run_detached(lambda: log_prob_of_distribution(found(), value)),
+            size,
+            lambda: _kind_of_support(found),
         )
+
+
+def _kind_of_support(distribution: Callable[[], Any]) -> Support:
+    supports = []
+    traced_afresh(lambda: supports.append(getattr(distribution(), "support", None)))
+    if not callable(supports[0]):
+        return None
+    return "counts" if getattr(supports[0], "is_discrete", False) else "reals"
 
 
 def custom_function(node: Node, sizes: tuple[int | None, ...]) -> tuple[Custom, list[Array]]:

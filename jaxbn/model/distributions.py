@@ -5,7 +5,7 @@ and gives the log weight that makes up for that. That shows what ordinary draws 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,11 @@ import numpy as np
 from jax.scipy.stats import norm
 
 from jaxbn.core.arrays import Array, Key, safe_log
-from jaxbn.core.categorical import draw_state
 from jaxbn.core.errors import JaxbnError
+from jaxbn.montecarlo.categorical import draw_state
+
+# None unless the density is known to be zero outside it, as NumPyro's are made to be.
+Support: TypeAlias = Literal["reals", "counts"] | None
 
 _STRETCH = 4.0
 
@@ -22,7 +25,7 @@ _STRETCH = 4.0
 class Categorical(NamedTuple):
     probs: Array
     logs: Array  # which go on where the probabilities underflow
-    rounding: Array = None  # of the logs, where it can be large and matters
+    rounding: Array | None = None  # of the logs, where it can be large and matters
 
     @classmethod
     def of(cls, probs: Array) -> "Categorical":
@@ -75,6 +78,7 @@ class Given(NamedTuple):
     draw: Callable[[Key], Array]
     density: Callable[[Array], Array]
     size: int | None
+    support: Callable[[], Support] = lambda: None
 
     def sample(self, key: Key) -> Array:
         value = one_number(self.draw(key))
@@ -86,9 +90,26 @@ class Given(NamedTuple):
         return one_number(self.density(value if self.size is None else value.astype(jnp.int32)))
 
     def explore(self, key: Key, rate: Array) -> tuple[Array, Array]:
-        if self.size is None:  # nothing wider is known
+        if self.size is not None:
+            return as_categorical(self).explore(key, rate)
+        if (support := self.support()) is None:  # its density cannot be trusted away from its draws
             return self.sample(key), jnp.zeros(())
-        return as_categorical(self).explore(key, rate)
+        choice_key, keys = jax.random.split(key)
+        chance, (drawn, centre) = (
+            jax.random.uniform(choice_key),
+            jax.vmap(self.sample)(jax.random.split(keys)),
+        )
+        if support == "counts":  # raised by a few
+            value = jnp.where(chance < rate, drawn + 1 + jnp.floor(_STRETCH * chance / rate), drawn)
+            sources = value - jnp.arange(1, _STRETCH + 1)
+        else:  # stretched away from another draw
+            value = jnp.where(chance < rate, centre + _STRETCH * (drawn - centre), drawn)
+            sources = jnp.stack([centre + (value - centre) / _STRETCH])
+        logs = jax.vmap(self.log_prob)(jnp.hstack([value, sources]))
+        own = logs[0]
+        log_ratio = jax.nn.logsumexp(logs[1:]) - float(np.log(_STRETCH)) - own
+        log_weight = -jnp.logaddexp(jnp.log1p(-rate), jnp.log(rate) + log_ratio)
+        return jnp.where(own > -np.inf, value, drawn), jnp.where(own > -np.inf, log_weight, -np.inf)
 
 
 def as_categorical(discrete: Categorical | Given) -> Categorical:

@@ -139,6 +139,11 @@ class DynamicNetwork:
         return Network(tables)
 
 
+def carried_variables(model: DynamicNetwork) -> tuple[int, ...]:
+    """Those of one slice that the next depends on."""
+    return model._carried
+
+
 def _column(name: str, values: Any) -> list[Any]:
     if isinstance(values, str) or not hasattr(values, "__len__"):
         raise JaxbnError(

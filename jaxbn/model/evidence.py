@@ -5,12 +5,13 @@ from dataclasses import dataclass, field
 
 import jax
 import numpy as np
+from jaxtyping import Float, Int
 
-from jaxbn.core.arrays import Array, namespace, safe_log
+from jaxbn.core.arrays import AnyArray, Array, namespace, safe_log
 from jaxbn.core.errors import JaxbnError, listed, quoted
-from jaxbn.core.gradients import held_constant
 from jaxbn.core.summation import pairwise_sum
 from jaxbn.model.domain import Domain
+from jaxbn.montecarlo.gradients import held_constant
 
 UNOBSERVED = -1
 UNREADABLE = -2  # any code out of range would do: it gives its row the status INVALID_INPUT
@@ -29,10 +30,10 @@ class Evidence:
         values: `float[..., continuous variables]`, NaN where unobserved; None if there are none.
     """
 
-    codes: Array
-    likelihoods: dict[str, Array]
+    codes: Int[AnyArray, "*batch variables"]
+    likelihoods: dict[str, Float[AnyArray, "*batch _"]]
     _domain: Domain = field(metadata={"static": True}, repr=False)
-    values: Array = None
+    values: Float[AnyArray, "*batch continuous"] = None
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -50,11 +51,11 @@ def is_valid(evidence: Evidence) -> Array:
     return valid if evidence.values is None else valid & ~xp.isinf(evidence.values).any(axis=-1)
 
 
-def usable_likelihood(weights: Array) -> Array:
+def usable_likelihood(weights: AnyArray) -> Array:
     return ((weights >= 0) & (weights < np.inf)).all(axis=-1) & (weights > 0).any(axis=-1)
 
 
-def check_likelihood(name: str, weights: np.ndarray) -> None:
+def check_likelihood(name: str, weights: AnyArray) -> None:
     if not usable_likelihood(weights):
         raise JaxbnError(
             f"The likelihoods of {quoted(name)} must be finite, none negative and at least one "
@@ -87,7 +88,7 @@ def state_weights(evidence: Evidence, index: int) -> Array:
 
 def allowed_states(evidence: Evidence, scope: Sequence[int]) -> Array:
     """Which joint states of `scope` the evidence allows: batch axes, then an axis per variable."""
-    allowed: Array = np.True_
+    allowed: AnyArray = np.True_
     for axis, index in enumerate(scope):
         one = state_weights(evidence, index) > 0
         shape = (*[1] * axis, one.shape[-1], *[1] * (len(scope) - axis - 1))
@@ -95,7 +96,7 @@ def allowed_states(evidence: Evidence, scope: Sequence[int]) -> Array:
     return allowed
 
 
-def case_at(evidence: Evidence, row: Array) -> Evidence:
+def case_at(evidence: Evidence, row: AnyArray) -> Evidence:
     return jax.tree.map(lambda leaf: leaf[row], evidence)
 
 
@@ -116,7 +117,18 @@ def is_empty(evidence: Evidence) -> Array:
     return namespace(values).isnan(values).all(axis=-1) & (not evidence.likelihoods)
 
 
-def log_ceiling(evidence: Evidence) -> Array:
+def log_ceiling(evidence: Evidence) -> AnyArray:
     """For each case, the most that discrete evidence can give log P(e): 0, but for likelihoods."""
     peaks = (safe_log(its.max(axis=-1)) for its in held_constant(evidence.likelihoods).values())
     return np.zeros(evidence.batch_shape) + pairwise_sum(peaks)
+
+
+def observes_reals(evidence: Evidence) -> AnyArray:
+    """For each case, whether it observes a continuous variable."""
+    if evidence.values is None:
+        return np.False_
+    return ~namespace(evidence.values).isnan(evidence.values).all(axis=-1)
+
+
+def domain_of(evidence: Evidence) -> Domain:
+    return evidence._domain

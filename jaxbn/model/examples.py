@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxbn.core.arrays import Array
+from jaxbn.core.arrays import AnyArray
 from jaxbn.core.errors import check_choice
 from jaxbn.model.network import Network
 from jaxbn.model.table import Table
@@ -19,7 +19,7 @@ def example(name: str) -> Network:
     return EXAMPLES[name]()
 
 
-def _yes_with(chance: Array, *parents: str) -> Table:
+def _yes_with(chance: AnyArray, *parents: str) -> Table:
     yes = np.asarray(chance)
     return Table(np.stack([1 - yes, yes], axis=-1), parents=parents, states=("no", "yes"))
 

@@ -4,6 +4,8 @@ import heapq
 from collections.abc import Iterable, Sequence
 from typing import TypeAlias
 
+import numpy as np
+
 from jaxbn.core.errors import JaxbnError
 
 Parents: TypeAlias = Sequence[Sequence[int]]
@@ -56,3 +58,11 @@ def _find_cycle(parents: Parents, stuck: set[int]) -> list[int]:
         step_of[node] = len(step_of)
         node = next(parent for parent in parents[node] if parent in stuck)
     return [node, *reversed(list(step_of)[step_of[node] :])]
+
+
+def padded_parents(parents: Sequence[Sequence[int]]) -> np.ndarray:
+    """[nodes, most parents], padded with the node itself."""
+    width = max(1, *map(len, parents))
+    return np.array(
+        [[*its, *[node] * (width - len(its))] for node, its in enumerate(parents)], np.int32
+    )

@@ -11,20 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbn.core.arrays import Array, folded, is_traced, known_on_host, namespace, safe_log
-from jaxbn.core.categorical import as_distributions, normalised_rows
+from jaxbn.core.arrays import AnyArray, Array, folded, is_traced, known_on_host, namespace, safe_log
 from jaxbn.core.errors import JaxbnError
 from jaxbn.core.precision import spacing
-from jaxbn.model.cpds import (
-    Gaussian,
-    Node,
-    NoisyMax,
-    NoisyOr,
-    Softmax,
-)
+from jaxbn.model.cpds import Gaussian, Node, NoisyMax, NoisyOr, Softmax
 from jaxbn.model.custom import custom_function
 from jaxbn.model.distributions import Categorical, Normal
 from jaxbn.model.table import Table
+from jaxbn.montecarlo.categorical import as_distributions, normalised_rows
 
 Sizes = Sequence[int | None]  # of each parent and then the variable; None if it is continuous
 
@@ -37,7 +31,7 @@ class Kernel(NamedTuple):
     function: Callable[[Any, Array], Any]
     arrays: Any
     width: int
-    valid: Array = True
+    valid: AnyArray = True
 
 
 def kernel_of(cpd: Table | Node, sizes: Sizes) -> Kernel:
@@ -59,6 +53,10 @@ def is_custom(cpd: Table | Node) -> bool:
 def is_linear(function: Any) -> bool:
     """Whether a kernel uses no real parent but in a sum, whose rounding it knows."""
     return function in (_table, _gaussian, _noisy_or, _noisy_max)
+
+
+def is_built_in(function: Any) -> bool:
+    return is_linear(function) or function is _softmax
 
 
 def is_gaussian(function: Any) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import jax
 import numpy as np
 
-from jaxbn.core.arrays import Array, is_traced
+from jaxbn.core.arrays import AnyArray, Array, is_traced
 from jaxbn.core.errors import JaxbnError, listed, quoted, whole_number
 from jaxbn.core.lookup import Scope
 from jaxbn.model.base import Model, Structure
@@ -31,7 +31,7 @@ class MarkovNetwork(Model):
     def __init__(
         self,
         states: Mapping[str, int | Iterable[Label]],
-        factors: Iterable[tuple[str | Sequence[str], Array]],
+        factors: Iterable[tuple[str | Sequence[str], AnyArray]],
     ) -> None:
         if not isinstance(states, Mapping) or not states:
             raise JaxbnError("A MarkovNetwork needs a mapping of at least one name to its states.")
@@ -93,7 +93,7 @@ def _factor(domain: Domain, factor: object) -> tuple[Scope, Array]:
     return scope, values
 
 
-def check_factor(domain: Domain, scope: Scope, values: np.ndarray) -> None:
+def check_factor(domain: Domain, scope: Scope, values: AnyArray) -> None:
     bad = ~((values >= 0) & (values < np.inf))
     if bad.any():
         where = tuple(np.argwhere(bad)[0])

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbn.core.arrays import Array, float_dtype, is_traced, namespace, safe_log
-from jaxbn.core.categorical import as_distributions
 from jaxbn.core.errors import JaxbnError, listed, quoted
 from jaxbn.core.modes import methods_in_standard_modes
 from jaxbn.core.notebooks import html_table
@@ -22,6 +21,7 @@ from jaxbn.model.nodes import held, kernel_for, labels_of, log_probs, released, 
 from jaxbn.model.observations import EvidenceLike, one_case_of
 from jaxbn.model.table import Table, normalised_tables
 from jaxbn.model.validity import checked_evidence, tables_are_valid
+from jaxbn.montecarlo.categorical import as_distributions
 
 
 def _itself(value: Array) -> Array:

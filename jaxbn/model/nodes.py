@@ -13,6 +13,7 @@ from jaxbn.core.arrays import Array, is_traced, to_device
 from jaxbn.core.errors import JaxbnError, listed, quoted, warn
 from jaxbn.core.lookup import Scope
 from jaxbn.core.pytrees import is_float, split_arrays
+from jaxbn.model.base import cpds_of, structure_of
 from jaxbn.model.cpds import BuiltIn, Node
 from jaxbn.model.custom import Custom, Identified, identified
 from jaxbn.model.distributions import Certain
@@ -114,7 +115,7 @@ def log_probs(kernel: Kernel, family: Array) -> Array:
 
 
 def has_custom_nodes(network: Any) -> bool:
-    return any(map(is_custom, network._cpds))
+    return any(map(is_custom, cpds_of(network)))
 
 
 def identified_kernels(domain: Domain, nodes: Iterable[tuple[Scope, Table | Node]]) -> list[Kernel]:
@@ -134,16 +135,16 @@ def identified_kernels(domain: Domain, nodes: Iterable[tuple[Scope, Table | Node
 
 
 def custom_kernels(network: Any) -> list[Any]:
-    structure = network._structure
+    structure = structure_of(network)
     nodes = [
-        pair for pair in zip(structure.scopes, network._cpds, strict=True) if is_custom(pair[1])
+        pair for pair in zip(structure.scopes, cpds_of(network), strict=True) if is_custom(pair[1])
     ]
     return [kernel.function for kernel in identified_kernels(structure.domain, nodes)]
 
 
 def warn_of_changed_cpds(network: Any) -> None:
     """A network holds the values that a CPD had when it joined, which a mutable one can leave."""
-    for name, node in zip(network.variables, network._cpds, strict=True):
+    for name, node in zip(network.variables, cpds_of(network), strict=True):
         source = _sources[node]() if isinstance(node, Node) and node in _sources else None
         if source is None:
             continue

@@ -7,12 +7,12 @@ from typing import Any, TypeAlias
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbn.core.arrays import Array, is_traced, known_on_host, namespace
+from jaxbn.core.arrays import AnyArray, Array, is_traced, known_on_host, namespace
 from jaxbn.core.errors import JaxbnError, listed, quoted, warn
 from jaxbn.model.cells import cell_label, match_columns
 from jaxbn.model.columns import as_columns
 from jaxbn.model.domain import Domain, as_number, plain
-from jaxbn.model.evidence import UNOBSERVED, UNREADABLE, Evidence, check_likelihood
+from jaxbn.model.evidence import UNOBSERVED, UNREADABLE, Evidence, check_likelihood, domain_of
 from jaxbn.model.table import float_array
 
 # Evidence, a mapping from name to observation, a list of such mappings, a data frame, or None.
@@ -83,7 +83,7 @@ def _int32_codes(codes: Array) -> Array:
 
 
 def _checked_against(domain: Domain, evidence: Evidence) -> Evidence:
-    if evidence._domain != domain:
+    if domain_of(evidence) != domain:
         raise JaxbnError(
             "This Evidence was made for a network with other variables or states. "
             "Make it with this network's evidence method."
@@ -133,7 +133,7 @@ def one_case_of(domain: Domain, case: Mapping[str, object]) -> Evidence:
     cells = {name: _read_cell(domain, name, value) for name, value in case.items()}
     hard = {index: code for index, code, _ in cells.values()}
     soft = {name: weights for name, (_, _, weights) in cells.items() if weights is not None}
-    codes: Array = np.full(len(domain), UNOBSERVED, np.int32)
+    codes: AnyArray = np.full(len(domain), UNOBSERVED, np.int32)
     if is_traced(hard):
         codes = (
             jnp.asarray(codes)
@@ -166,7 +166,7 @@ def read_rows(domain: Domain, cases: Sequence[object]) -> tuple[Evidence, dict[i
         for index, (name, states) in enumerate(zip(domain.variables, domain.states, strict=True))
         if index not in domain.continuous
     }
-    codes: Array = np.full((len(cases), len(domain)), UNOBSERVED, np.int32)
+    codes: AnyArray = np.full((len(cases), len(domain)), UNOBSERVED, np.int32)
     cells, traced = memoryview(codes), {}
     soft: dict[str, dict[int, Array]] = {}
     faults = {}
@@ -207,7 +207,7 @@ def read_rows(domain: Domain, cases: Sequence[object]) -> tuple[Evidence, dict[i
     return _with_values(codes, stacked, domain), faults
 
 
-def _read_cell(domain: Domain, name: str, value: object) -> tuple[int, Array, Array | None]:
+def _read_cell(domain: Domain, name: str, value: object) -> tuple[int, AnyArray, AnyArray | None]:
     """The variable's index, its code, and its likelihoods or its real value if it has them."""
     index = domain.index(name)
     if _is_missing(value):
@@ -216,14 +216,14 @@ def _read_cell(domain: Domain, name: str, value: object) -> tuple[int, Array, Ar
         return index, UNOBSERVED, _real_value(name, value)
     if isinstance(value, str | int | float):
         return index, domain.position(index, value), None
-    if isinstance(value, Set | Mapping | Sequence) or getattr(value, "ndim", 0) > 0:
+    if isinstance(value, Set | Mapping | Sequence) or len(getattr(value, "shape", ())) > 0:
         return index, UNOBSERVED, _likelihood(domain, index, value)
     if is_traced(value):
         return index, _traced_position(domain, index, value), None
     return index, UNOBSERVED if _is_missing(plain(value)) else domain.position(index, value), None
 
 
-def _real_value(name: str, value: Any) -> Array:
+def _real_value(name: str, value: Any) -> AnyArray:
     if is_traced(value) and np.ndim(value) == 0:
         return jnp.asarray(value, float)
     number = as_number(plain(value))
@@ -248,7 +248,7 @@ def _is_missing(value: object) -> bool:
     return value is None or is_nan or type(value).__name__ == "NAType"  # pandas.NA
 
 
-def _traced_position(domain: Domain, index: int, label: Array) -> Array:
+def _traced_position(domain: Domain, index: int, label: AnyArray) -> Array:
     """A traced number is a label too, so that `jit` does not change what evidence means."""
     numbers = [as_number(state) for state in domain.states[index]]
     if all(number is None for number in numbers):

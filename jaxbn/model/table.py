@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbn.core.arrays import Array, is_traced, read_only
-from jaxbn.core.categorical import ROW_SUM_TOLERANCE, normalised_rows
+from jaxbn.core.arrays import AnyArray, Array, is_traced, read_only
 from jaxbn.core.errors import JaxbnError, listed, quoted, warn
 from jaxbn.model.domain import MAX_STATES, Domain, Label, checked_labels
+from jaxbn.montecarlo.categorical import ROW_SUM_TOLERANCE, normalised_rows
 
 # Rows that are off by less than this were rounded by a program, which is not worth a warning.
 _SILENT_ROW_ERROR = 1e-5
@@ -30,7 +30,7 @@ class Table:
     __slots__ = ("_parents", "_probs", "_states")
 
     def __init__(
-        self, probs: Array, *, parents: Iterable[str] = (), states: Iterable[Label] | None = None
+        self, probs: AnyArray, *, parents: Iterable[str] = (), states: Iterable[Label] | None = None
     ) -> None:
         self._probs = float_array(probs, "A table")
         self._parents = checked_parents(parents)
@@ -69,7 +69,7 @@ def checked_parents(parents: Iterable[str]) -> tuple[str, ...]:
     return (parents,) if isinstance(parents, str) else tuple(parents)
 
 
-def float_array(values: object, what: str) -> Array:
+def float_array(values: object, what: str) -> AnyArray:
     """A private float64 copy of known values, or a JAX array of traced ones."""
     try:
         array = np.asarray(values)
@@ -114,13 +114,13 @@ def table_scope(domain: Domain, name: str, table: Table) -> tuple[int, ...]:
 
 
 def normalised_tables(
-    domain: Domain, scopes: Sequence[Sequence[int]], arrays: Sequence[Array]
-) -> list[Array]:
+    domain: Domain, scopes: Sequence[Sequence[int]], arrays: Sequence[AnyArray]
+) -> list[AnyArray]:
     """Check that each row is a distribution, and rescale it to sum to one. Warns at most once.
 
     Traced rows cannot be refused here. They are checked when they are used, giving a status.
     """
-    result, rescaled = [], []
+    result, rescaled = list[AnyArray](), []
     for scope, array in zip(scopes, arrays, strict=True):
         if is_traced(array):
             result.append(normalised_rows(array)[0])

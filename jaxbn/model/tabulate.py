@@ -10,7 +10,7 @@ import numpy as np
 from jaxbn.core.arrays import Array, is_traced, to_host
 from jaxbn.core.lookup import Scope
 from jaxbn.core.precision import kept_positive
-from jaxbn.model.base import Model, structure_of
+from jaxbn.model.base import Model, cpds_of, structure_of
 from jaxbn.model.cpds import Node
 from jaxbn.model.custom import Custom, identified
 from jaxbn.model.distributions import as_categorical
@@ -32,7 +32,7 @@ def tabulated(model: Model) -> Any:
         return model
     others = [
         (scope, cpd)
-        for scope, cpd in zip(structure.scopes, model._cpds, strict=True)
+        for scope, cpd in zip(structure.scopes, cpds_of(model), strict=True)
         if isinstance(cpd, Node)
     ]
     if (

@@ -5,22 +5,23 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbn.core.arrays import Array, float_dtype, is_eager, is_traced, to_host
-from jaxbn.core.categorical import normalised_rows
+from jaxbn.core.arrays import AnyArray, Array, float_dtype, is_eager, is_traced, to_host
 from jaxbn.core.errors import JaxbnError
 from jaxbn.core.lookup import flattened, row_groups
 from jaxbn.core.precision import holds_underflow, underflow_can_matter
-from jaxbn.model.base import Model, structure_of, tables_of
+from jaxbn.model.base import Model, cpds_of, structure_of, tables_of
 from jaxbn.model.cpds import Node
 from jaxbn.model.evidence import Evidence, check_codes, log_ceiling
 from jaxbn.model.markov import check_factor
 from jaxbn.model.nodes import warn_of_changed_cpds
 from jaxbn.model.observations import EvidenceLike, as_evidence
 from jaxbn.model.table import normalised_tables
+from jaxbn.montecarlo.categorical import normalised_rows
 
 
-def tables_are_valid(model: Model) -> Array:
-    tables, valid = tables_of(model), np.True_
+def tables_are_valid(model: Model) -> AnyArray:
+    tables = tables_of(model)
+    valid: AnyArray = np.True_
     if not structure_of(model).directed:
         values = flattened([np.ones(1), *tables])
         return ((values >= 0) & (values < np.inf)).all()
@@ -61,13 +62,13 @@ def checked_case(model: Model, evidence: EvidenceLike, caller: str) -> Evidence:
     return evidence
 
 
-def underflow_matters(model: Model, evidence: Evidence, log_evidence: Array) -> Array:
+def underflow_matters(model: Model, evidence: Evidence, log_evidence: Array) -> AnyArray:
     """For each case, whether a probability too small for its floats may have changed the answer."""
     structure, dtype = structure_of(model), float_dtype()
     if is_traced(model, evidence):
         suspects: Any = model, evidence.likelihoods
     elif not structure.tabular:  # the logs of tables and likelihoods are taken in float64
-        suspects = [cpd for cpd in model._cpds if isinstance(cpd, Node)]  # type: ignore[attr-defined]
+        suspects = [cpd for cpd in cpds_of(model) if isinstance(cpd, Node)]
     elif structure.directed:
         suspects, dtype = model, np.dtype(np.float64)
     else:

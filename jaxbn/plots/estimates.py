@@ -10,8 +10,8 @@ from jaxbn.core.modes import in_standard_modes
 from jaxbn.core.status import Status
 from jaxbn.model.domain import CONTINUOUS
 from jaxbn.plots.canvas import BLUE, GREY, PLAIN, new_figure, short
-from jaxbn.sampling.posterior import Posterior
-from jaxbn.sampling.samples import Samples
+from jaxbn.results.posterior import Posterior
+from jaxbn.results.samples import Samples
 
 _MOST_PANELS, _COLUMNS, _MOST_STATES = 36, 4, 12
 

@@ -15,7 +15,7 @@ from jaxbn.model.graph import children_of
 from jaxbn.model.network import Network
 from jaxbn.plots.canvas import BLUE, GREY, ORANGE, PLAIN, new_figure, short
 from jaxbn.plots.estimates import check_one_case
-from jaxbn.sampling.posterior import Posterior
+from jaxbn.results.posterior import Posterior
 
 MAX_NODES = 120
 

@@ -8,14 +8,14 @@ import numpy as np
 from jaxbn.core.arrays import Array
 from jaxbn.core.errors import JaxbnError, warn
 from jaxbn.core.modes import in_standard_modes
-from jaxbn.filtering.result import FilterResult
+from jaxbn.filtering.result import FilterResult, named_variables
 from jaxbn.plots.canvas import BLUE, GREY, PLAIN, new_figure, short
 
 _MOST_PANELS = 8
 
 
 @in_standard_modes
-def plot_filter(result: FilterResult, observations: Array = None) -> Any:
+def plot_filter(result: FilterResult, observations: Array | None = None) -> Any:
     """A Matplotlib figure: states with bands of two deviations, regimes, and the particles' ESS."""
     if np.ndim(result.increments) != 1:
         raise JaxbnError("plot_filter shows one whole series, not a batch or a single step.")
@@ -32,11 +32,9 @@ def plot_filter(result: FilterResult, observations: Array = None) -> Any:
         ]
     if result.regime_probs is not None:
         shares.append(("regime", range(result.regime_probs.shape[1]), result.regime_probs))
-    if result._domain is not None:
-        for index, (name, states) in enumerate(
-            zip(result._domain.variables, result._domain.states, strict=True)
-        ):
-            if index in result._domain.continuous:
+    if (domain := named_variables(result)) is not None:
+        for index, (name, states) in enumerate(zip(domain.variables, domain.states, strict=True)):
+            if index in domain.continuous:
                 tracks.append((name, *np.asarray(result[name]).T))
             else:
                 shares.append((name, states, result[name]))

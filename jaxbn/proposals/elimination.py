@@ -12,10 +12,8 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from jaxbn.core.arrays import Array, float_dtype, is_eager, namespace, to_device
-from jaxbn.core.buckets import Buckets
+from jaxbn.core.arrays import AnyArray, float_dtype, is_eager, namespace, to_device
 from jaxbn.core.errors import ImpossibleEvidenceError, whole_number
-from jaxbn.core.gradients import held_constant
 from jaxbn.core.lookup import addresses, flattened
 from jaxbn.core.modes import in_standard_modes
 from jaxbn.core.schedule import layers_of, on_accelerator
@@ -24,9 +22,11 @@ from jaxbn.exact.ordering import good_order
 from jaxbn.exact.plan import DEFAULT_MAX_TABLE_SIZE, Plan, bucket_plan
 from jaxbn.exact.problem import Factor, Problem, one_case
 from jaxbn.model.base import Model
-from jaxbn.model.evidence import Evidence
+from jaxbn.model.evidence import Evidence, domain_of
 from jaxbn.model.observations import EvidenceLike
 from jaxbn.model.validity import checked_case
+from jaxbn.montecarlo.buckets import Buckets
+from jaxbn.montecarlo.gradients import held_constant
 from jaxbn.proposals.proposal import Proposal, support_fingerprint
 
 DEFAULT_MINI_BUCKET_SIZE = 2**20
@@ -97,7 +97,13 @@ def elimination_proposal(
     buckets, support = _buckets(order, problem, plan, bounded), support_fingerprint(model, evidence)
     return to_device(
         Proposal(
-            {}, bounded.log_bound, buckets, support, tuple(sorted(order)), evidence._domain, method
+            {},
+            bounded.log_bound,
+            buckets,
+            support,
+            tuple(sorted(order)),
+            domain_of(evidence),
+            method,
         )
     )
 
@@ -154,7 +160,7 @@ def _room(length: int, least: int = 2**16) -> int:
     return max(1 << (int(length) - 1).bit_length(), least) if length < 2**24 else int(length)
 
 
-def _padded(integers: Array) -> np.ndarray:
+def _padded(integers: AnyArray) -> np.ndarray:
     array = np.asarray(integers, np.int32)
     leasts = (1024, 1 if on_accelerator() else 32)[: array.ndim]  # an accelerator reads every axis
     return np.pad(

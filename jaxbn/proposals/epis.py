@@ -3,17 +3,17 @@
 from collections.abc import Mapping, Sequence
 
 from jaxbn.core.arrays import Array, aligned, namespace, safe_log
-from jaxbn.core.gradients import held_constant
 from jaxbn.core.lookup import Scope
 from jaxbn.core.modes import in_standard_modes
 from jaxbn.exact.problem import Factor, mentioned, relevant_factors
-from jaxbn.model.base import require_directed, structure_of
-from jaxbn.model.evidence import Evidence, state_weights
+from jaxbn.model.base import require_directed, require_tables, structure_of
+from jaxbn.model.evidence import Evidence, domain_of, state_weights
 from jaxbn.model.graph import children_of
 from jaxbn.model.network import Network
 from jaxbn.model.observations import EvidenceLike
 from jaxbn.model.table import Table
 from jaxbn.model.validity import checked_case
+from jaxbn.montecarlo.gradients import held_constant
 from jaxbn.proposals.families import as_proposal_tables, families, own_table
 from jaxbn.proposals.propagation import LOG_ZERO, floored_log, messages_to_factors
 from jaxbn.proposals.proposal import Proposal, table_proposal
@@ -30,10 +30,11 @@ def epis_bn_proposal(network: Network, evidence: EvidenceLike = None) -> Proposa
     already drawn. Raising small entries thickens the tails, for where loops make it wrong.
     """
     require_directed(network, "EPIS-BN")
+    require_tables(network)
     evidence = checked_case(network, evidence, "epis_bn_proposal")
     scopes = families(network, evidence)
     tables = as_proposal_tables(network, scopes, _propagated_rows(network, evidence, scopes))
-    return table_proposal(evidence._domain, tables, "epis_bn")
+    return table_proposal(domain_of(evidence), tables, "epis_bn")
 
 
 def starting_tables(network: Network, evidence: Evidence) -> dict[str, Table]:
@@ -42,10 +43,11 @@ def starting_tables(network: Network, evidence: Evidence) -> dict[str, Table]:
     From the network's own tables, learning can settle on the first explanation that it meets.
     """
     scopes = families(network, evidence)
-    rows = [
-        (values > 0) * _SPREAD / values.shape[-1] + values
-        for values in _propagated_rows(network, evidence, scopes)
-    ]
+    if structure_of(network).tabular:
+        guesses = _propagated_rows(network, evidence, scopes)
+    else:  # beliefs cannot be propagated through other nodes
+        guesses = [own_table(held_constant(network), scope) for scope in scopes]
+    rows = [(values > 0) * _SPREAD / values.shape[-1] + values for values in guesses]
     return as_proposal_tables(network, scopes, rows)
 
 

@@ -9,10 +9,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxbn.core.arrays import Array, aligned, is_traced, known_on_host, namespace
+from jaxbn.core.arrays import AnyArray, Array, aligned, is_traced, known_on_host, namespace
 from jaxbn.core.lookup import Scope
 from jaxbn.exact.problem import mentioned
-from jaxbn.model.base import structure_of
+from jaxbn.model.base import cpds_of, structure_of
 from jaxbn.model.evidence import UNOBSERVED, Evidence
 from jaxbn.model.graph import ancestors, children_of
 from jaxbn.model.network import Network
@@ -22,7 +22,7 @@ _MOST_ENTRIES = 512
 
 
 def families(network: Network, evidence: Evidence) -> list[Scope]:
-    """A scope for each unobserved variable that the evidence can move. Its own variable is last."""
+    """A scope for each unobserved table that the evidence can move. Its own variable is last."""
     structure, evidenced = structure_of(network), set(mentioned(evidence))
     sizes, parents = structure.domain.sizes, structure.parents
     relevant, children = ancestors(parents, evidenced), children_of(parents)
@@ -34,6 +34,9 @@ def families(network: Network, evidence: Evidence) -> list[Scope]:
                 (evidence.codes.reshape(-1, len(sizes)) != UNOBSERVED).all(axis=0)
             ).tolist()
         )
+    if not structure.tabular:  # nothing gives a first guess at how co-parents matter
+        tables = [v for v in sorted(relevant - observed) if isinstance(cpds_of(network)[v], Table)]
+        return [structure.scopes[variable] for variable in tables]
     scopes = []
     for variable in sorted(relevant - observed):
         scope, entries = list(parents[variable]), network.table(network.variables[variable]).size
@@ -64,7 +67,7 @@ def own_table(network: Network, scope: Scope) -> Array:
 
 
 def as_proposal_tables(
-    network: Network, scopes: Sequence[Scope], rows: Sequence[Array]
+    network: Network, scopes: Sequence[Scope], rows: Sequence[AnyArray]
 ) -> dict[str, Table]:
     """Tables by name, from rows that need not sum to one."""
     names = network.variables

@@ -6,7 +6,6 @@ import numpy as np
 
 from jaxbn.core.arrays import is_traced, known_on_host, namespace
 from jaxbn.core.errors import JaxbnError
-from jaxbn.core.gradients import held_constant
 from jaxbn.core.modes import in_standard_modes
 from jaxbn.model.base import require_directed, structure_of
 from jaxbn.model.evidence import UNOBSERVED, state_weights
@@ -14,6 +13,7 @@ from jaxbn.model.network import Network, fixed_at
 from jaxbn.model.observations import EvidenceLike
 from jaxbn.model.table import Table
 from jaxbn.model.validity import checked_case
+from jaxbn.montecarlo.gradients import held_constant
 
 
 @in_standard_modes

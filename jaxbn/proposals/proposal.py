@@ -2,17 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxbn.core.arrays import Array, namespace
-from jaxbn.core.buckets import Buckets
+from jaxbn.core.arrays import AnyArray, Array, namespace
+from jaxbn.core.errors import JaxbnError
 from jaxbn.core.lookup import flattened
 from jaxbn.model.base import Model, tables_of
 from jaxbn.model.domain import Domain
-from jaxbn.model.evidence import UNOBSERVED, Evidence
+from jaxbn.model.evidence import UNOBSERVED, Evidence, domain_of
 from jaxbn.model.table import Table
+from jaxbn.montecarlo.buckets import Buckets
 
 _COUNTS_AS_ZERO = 2.0**-100  # the same in float32 and float64
 
@@ -35,7 +37,7 @@ class Proposal:
     tables: Mapping[str, Table]
     log_upper_bound: jax.Array | None
     _buckets: Buckets | None
-    _support: Array  # the `support_fingerprint` that the buckets were built for
+    _support: AnyArray  # the `support_fingerprint` that the buckets were built for
     _in_buckets: tuple[int, ...] = field(metadata={"static": True})
     _domain: Domain = field(metadata={"static": True})
     method: str = field(metadata={"static": True})
@@ -44,13 +46,30 @@ class Proposal:
         return f"Proposal({self.method!r}, {len(self.tables) + len(self._in_buckets)} variables)"
 
 
+class Eliminated(NamedTuple):
+    buckets: Buckets
+    variables: tuple[int, ...]
+    support: Array
+
+
+def eliminated_part(proposal: Proposal) -> Eliminated | None:
+    if proposal._buckets is None:
+        return None
+    return Eliminated(proposal._buckets, proposal._in_buckets, proposal._support)
+
+
+def check_made_for(proposal: Proposal, domain: Domain) -> None:
+    if proposal._domain != domain:
+        raise JaxbnError("This Proposal was made for a network with other variables or states.")
+
+
 def table_proposal(domain: Domain, tables: Mapping[str, Table], method: str) -> Proposal:
     return Proposal(dict(tables), None, None, None, (), domain, method)
 
 
 def support_fingerprint(model: Model, evidence: Evidence) -> Array:
     """For each case, a hash of all that decides which assignments are possible."""
-    domain, xp = evidence._domain, namespace(model, evidence)
+    domain, xp = domain_of(evidence), namespace(model, evidence)
     is_zero = flattened([np.ones(1), *tables_of(model)]) < _COUNTS_AS_ZERO
     total = _hash_sum(xp.arange(len(is_zero)), xp.asarray(is_zero), 1)
     codes = xp.asarray(evidence.codes)

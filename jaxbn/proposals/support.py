@@ -4,32 +4,40 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxbn.core.arrays import Array, aligned, is_traced, known_on_host, namespace
+from jaxbn.core.arrays import Array, aligned, is_surely, is_traced, known_on_host, namespace
 from jaxbn.core.errors import JaxbnError, quoted
 from jaxbn.core.lookup import Scope
 from jaxbn.exact.plan import CHEAP_TABLE_SIZE
 from jaxbn.exact.problem import one_case
 from jaxbn.exact.solver import Solver
-from jaxbn.model.base import Model, structure_of, tables_of
-from jaxbn.model.evidence import UNOBSERVED, Evidence, allowed_states, case_at, is_valid
+from jaxbn.model.base import Model, cpds_of, structure_of
+from jaxbn.model.evidence import (
+    UNOBSERVED,
+    Evidence,
+    allowed_states,
+    case_at,
+    is_valid,
+    observed_values,
+)
 from jaxbn.model.graph import children_of
+from jaxbn.model.table import Table
 from jaxbn.proposals.proposal import support_fingerprint
-from jaxbn.proposals.tables import ProposalTables
+from jaxbn.proposals.resolving import Proposed
 
 
-def covers_support(network: Model, evidence: Evidence, proposal: ProposalTables) -> Array:
+def covers_support(network: Model, evidence: Evidence, proposal: Proposed) -> Array:
     """For each case, whether every zero of the proposal is a zero of the target too."""
     xp = namespace(evidence)
-    needed = xp.asarray(evidence.codes)[..., np.array(proposal.must_be_observed, int)]
-    covered = (needed != UNOBSERVED).all(axis=-1)
+    needed = observed_values(evidence)[..., np.array(proposal.must_be_observed, int)]
+    covered = ~xp.isnan(needed).any(axis=-1)
     if proposal.eliminated is not None:
-        return known_on_host(proposal.eliminated._support) == support_fingerprint(network, evidence)
+        return known_on_host(proposal.eliminated.support) == support_fingerprint(network, evidence)
     for scope, gaps in _gaps(network, evidence, proposal):
         covered = covered & ~gaps.any(axis=tuple(range(-len(scope), 0)))
     return covered
 
 
-def check_support(network: Model, evidence: Evidence, proposal: ProposalTables) -> None:
+def check_support(network: Model, evidence: Evidence, proposal: Proposed) -> None:
     """Raise if the proposal misses part of the support of one case of known values."""
     domain = structure_of(network).domain
     if proposal.eliminated is not None and not covers_support(network, evidence, proposal):
@@ -48,28 +56,27 @@ def check_support(network: Model, evidence: Evidence, proposal: ProposalTables) 
             )
 
 
-def _gaps(
-    network: Model, evidence: Evidence, proposal: ProposalTables
-) -> Iterator[tuple[Scope, Array]]:
+def _gaps(network: Model, evidence: Evidence, proposal: Proposed) -> Iterator[tuple[Scope, Array]]:
     """Each table's zeros that neither the evidence nor a table on its variable explains."""
     if not proposal.scopes:
         return
-    structure, tables = structure_of(network), tables_of(network)
+    structure, cpds = structure_of(network), known_on_host(cpds_of(network))
+    tables = {index: cpd.probs for index, cpd in enumerate(cpds) if isinstance(cpd, Table)}
     scopes, children = structure.scopes, children_of(structure.parents)
     codes = namespace(evidence).asarray(evidence.codes)
     for scope, array in zip(proposal.scopes, proposal.arrays, strict=True):
         if not is_traced(array) and array.all():
             continue
         variable = scope[-1]
-        own = tables[variable]
-        if scope == scopes[variable] and not is_traced(array, own) and array[own > 0].all():
+        own = tables.get(variable) if scope == scopes[variable] else None
+        if own is not None and not is_traced(array, own) and array[own > 0].all():
             continue
         is_drawn = (codes[..., variable] == UNOBSERVED).reshape(
             (*evidence.batch_shape, *[1] * len(scope))
         )
         gaps = (array == 0) & is_drawn & allowed_states(evidence, scope)
-        for family in (variable, *children[variable]):
-            if not is_traced(gaps) and not gaps.any():
+        for family in filter(tables.__contains__, (variable, *children[variable])):
+            if is_surely(~gaps.any()):
                 break
             table, its_scope = namespace(tables[family]).asarray(tables[family]), scopes[family]
             possible = (table > 0) & allowed_states(evidence, its_scope)
@@ -78,7 +85,7 @@ def _gaps(
             )
             shared = [v for v in its_scope if v in scope]
             gaps = gaps & aligned(possible.any(axis=others), shared, scope)
-        if not is_traced(gaps, tables) and gaps.any():
+        if structure.tabular and not is_traced(tables) and is_surely(gaps.any()):
             gaps = _with_posterior_mass(network, evidence, scope, np.array(gaps))
         yield scope, gaps
 

@@ -40,7 +40,7 @@ def test_rejection_passes_kolmogorov_smirnov_and_finds_a_broken_envelope(key):
         )
 
 
-def test_rejection_collapses_with_dimension(key):
+def test_rejection_collapses_with_dimension(key, optimised):
     def standard(x):
         return norm.logpdf(x).sum()
 
@@ -138,3 +138,10 @@ def test_tuning_matches_the_targets_moments(key):
     np.testing.assert_allclose(
         [tuned.mean, np.exp(tuned.log_scale)], [target.mean(), target.std()], atol=0.02
     )
+
+
+def test_a_formula_that_overflows_far_out(key):
+    draws = jaxbn.adaptive_rejection_sample(
+        key, lambda x: -x - 2 * jnp.log(1 + jnp.exp(-x)), num_samples=20_000
+    )
+    assert_within(*draws.marginal("x"), [0, np.pi**2 / 3], stderr_below=0.06)

@@ -4,6 +4,7 @@ import pytest
 
 import jaxbn
 from jaxbn import JaxbnError
+from jaxbn.filtering.linear import step_map
 from tests.filtering import known
 from tests.reference import assert_within
 
@@ -135,7 +136,7 @@ def test_simulated_data_and_forecasts_have_the_models_moments(key):
         data = jaxbn.simulate(key, LINEAR, num_steps=5, inputs=INPUTS)
         return data.states[-1], (data.observations[-1] - sensor.at(data.states[-1]).mean) ** 2
 
-    sensor = LINEAR._map("observation", INPUTS[-1])
+    sensor = step_map(LINEAR, "observation", INPUTS[-1])
     prior_mean = known.given_regimes(ONE, [0] * 5, SERIES * np.nan, INPUTS)[1][-1]
     assert_within(
         *known.over_keys(moments, 20_000),

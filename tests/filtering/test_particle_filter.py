@@ -10,7 +10,7 @@ from jax.scipy.stats import norm
 
 import jaxbn
 from jaxbn import JaxbnError, JaxbnWarning, Status
-from jaxbn.core.particle_keys import for_each_particle
+from jaxbn.montecarlo.particle_keys import for_each_particle
 from tests.compiles import assert_compiles
 from tests.filtering.known import Walk, dynamic_network, hidden_markov, linear_walk, over_keys
 from tests.reference import assert_within

@@ -101,6 +101,10 @@ def test_models_of_every_rank_with_gaps(seed):
     for ranks in EVERY_RANK:
         p, series = random_case(ranks, seed)
         model = jaxbn.LinearGaussian(**fields(p))
+        if (seed, ranks) == (1, (3, 1, 0)):  # the limit that docs/filters.md gives
+            with pytest.raises(JaxbnError, match="leaves it no variance"):
+                jaxbn.kalman_smoother(model, series)
+            series = series[:12]
         assert_smoothed(jaxbn.kalman_smoother(model, series), p, series, 2e-5)
         filtered = jaxbn.kalman_filter(model, series)
         _, means, covs = dense(p, series[:9])
@@ -214,6 +218,9 @@ def test_first_and_second_derivatives_at_zero_variance(key):
     assert jax.grad(kalman)(0.0) == pytest.approx(first, rel=1e-4)
     assert jax.hessian(kalman)(0.0) == pytest.approx(second, rel=1e-4)
     assert jax.grad(switching)(0.0) == pytest.approx(first, rel=1e-4)
+    assert jax.grad(lambda qs: jax.vmap(kalman)(qs).sum())(jnp.zeros(2))[1] == pytest.approx(
+        first, rel=1e-4
+    )
 
 
 def test_float64_data_with_a_large_offset():
@@ -227,3 +234,20 @@ def test_float64_data_with_a_large_offset():
         assert far.log_likelihood == pytest.approx(float(near.log_likelihood), abs=1e-4)
     assert isinstance(near.mean, jax.Array)
     assert jitted_smoother(model, series + offset).status == Status.UNRELIABLE
+
+
+@pytest.mark.parametrize(("level", "drift", "has_gap"), [(5.4e6, 0, True), (0, 86400.0, False)])
+def test_a_leap_or_a_drift_does_not_excuse_rounding_the_result(level, drift, has_gap):
+    model = jaxbn.LinearGaussian(
+        initial_mean=0,
+        initial_cov=1e14,
+        transition_matrix=1,
+        transition_offset=drift,
+        transition_cov=1e-2,
+        observation_matrix=1,
+        observation_cov=1e-8,
+    )
+    series = level + drift * np.arange(99) + 0.1 * np.random.default_rng(0).normal(size=99).cumsum()
+    series[0] = np.nan if has_gap else series[0]
+    for run in (jaxbn.kalman_filter, jaxbn.kalman_smoother):
+        np.testing.assert_allclose(run(model, series).mean[1:, 0], series[1:], rtol=0, atol=1e-4)

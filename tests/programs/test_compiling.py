@@ -42,6 +42,16 @@ def from_a_density(key, read):
     return lambda: jaxbn.adaptive_rejection_sample(key, log_density, **FEW)["x"].mean()
 
 
+def from_an_envelope(key, read):
+    def log_density(x):
+        return -((x - read()) ** 2) / 2
+
+    wide = dist.Normal(2.5, 3.0)
+    return lambda: jaxbn.rejection_sample_density(key, log_density, wide, log_bound=2.5, **FEW)[
+        "x"
+    ].mean()
+
+
 def from_a_node(key, read):
     net = jaxbn.Network({"x": jaxbn.FromDistribution(lambda: dist.Normal(read()))})
     return lambda: jaxbn.forward_sample(key, net, **FEW)["x"].mean()
@@ -77,6 +87,8 @@ def from_a_summary(key, read):
         (from_a_node, "array"),
         (from_a_tabulated_node, "number"),
         (from_a_filter, "module"),
+        (from_a_filter, "array"),
+        (from_an_envelope, "array"),
         (from_a_summary, "number"),
     ],
 )

@@ -4,6 +4,8 @@ import gzip
 import json
 import pickle
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -97,3 +99,8 @@ def test_a_results_folder_opens_whole(tmp_path, monkeypatch):
     assert CliRunner().invoke(commands, ["run", "sweep.toml", "--out", "results"]).exit_code == 0
     for name in ("results.csv", "summary.csv"):
         assert Path("results", name).read_text() == (RELEASE / "results" / name).read_text()
+
+
+def test_a_pickle_opens_before_jaxbn_is_imported():
+    code = "import pickle; assert pickle.loads(b'cjaxbn.sampling.posterior\\nPosterior\\n.').states"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

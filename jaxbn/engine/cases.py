@@ -1,0 +1,57 @@
+"""`Case`: evidence as a source takes it."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int, UInt
+
+from jaxbn.core.arrays import AnyArray, namespace, safe_log
+from jaxbn.core.summation import pairwise_sum
+from jaxbn.model.evidence import UNOBSERVED, Evidence, domain_of, is_valid, observed_values
+
+
+class Case(NamedTuple):
+    codes: Int[
+        AnyArray, "*batch variables"
+    ]  # negative if unobserved, and always safe to index with
+    values: Float[AnyArray, "*batch variables"]  # the same with real values too; NaN if unobserved
+    log_likelihoods: Float[
+        AnyArray, "*batch states"
+    ]  # of `soft_variables`, each with a peak of one
+    log_scale: Float[AnyArray, "*batch"]  # what that scaling took out
+    log_bound: Float[AnyArray, "*batch"]  # no log weight can exceed this; infinite if unknown
+    valid: Bool[AnyArray, "*batch"]
+    stream: UInt[AnyArray, "*batch words"]  # see `random_bits.stream_key`
+
+
+def as_cases(
+    evidence: Evidence, valid: AnyArray = np.True_, streams: AnyArray | None = None
+) -> Case:
+    """Logs are taken here, in float64 where the evidence is known."""
+    shape, valid = evidence.batch_shape, is_valid(evidence) & valid
+    xp, is_used = namespace(evidence, valid), valid[..., None]
+    scaled, log_peaks = [xp.zeros((*shape, 0))], [xp.zeros(shape)]
+    for index in soft_variables(evidence):
+        likelihood = evidence.likelihoods[domain_of(evidence).variables[index]]
+        logs = xp.where(is_used, safe_log(likelihood), 0.0)
+        scaled.append(logs - logs.max(axis=-1, keepdims=True))
+        log_peaks.append(logs.max(axis=-1))
+    return Case(
+        codes=xp.where(is_used, evidence.codes, UNOBSERVED),
+        values=xp.where(is_used, observed_values(evidence), np.nan),
+        log_likelihoods=xp.concatenate(scaled, axis=-1),
+        log_scale=pairwise_sum(log_peaks),
+        log_bound=xp.full(shape, np.inf),
+        valid=valid,
+        stream=numbered_streams(shape) if streams is None else streams,
+    )
+
+
+def soft_variables(evidence: Evidence) -> Sequence[int]:
+    return sorted(domain_of(evidence).indices(evidence.likelihoods))
+
+
+def numbered_streams(batch_shape: tuple[int, ...]) -> AnyArray:
+    return np.arange(math.prod(batch_shape), dtype=np.uint32).reshape(*batch_shape, 1)

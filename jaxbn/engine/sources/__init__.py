@@ -1,0 +1,1 @@
+"""The sources of weighted draws: tables, buckets and other nodes."""

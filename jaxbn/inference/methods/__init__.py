@@ -1,0 +1,1 @@
+"""A file for each of `query`'s methods, named after it."""

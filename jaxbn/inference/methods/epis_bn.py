@@ -1,0 +1,15 @@
+"""Importance sampling from belief propagation's guess at the posterior."""
+
+from typing import cast
+
+from jaxbn.engine.request import Request
+from jaxbn.engine.sources.choosing import source_for
+from jaxbn.engine.streaming import tallied
+from jaxbn.model.network import Network
+from jaxbn.proposals.epis import epis_bn_proposal
+from jaxbn.results.posterior import Posterior
+
+
+def by_epis_bn(request: Request) -> Posterior:
+    proposal = epis_bn_proposal(cast(Network, request.model), request.evidence)
+    return tallied(request, source_for(request, proposal), "epis_bn")

@@ -1,0 +1,1 @@
+"""Statistics that know nothing of names or networks: draws, weights and their gradients."""

@@ -1,0 +1,92 @@
+"""Resampling: the indices of weighted draws, each copied in proportion to its weight.
+
+A float32 running sum cannot tell neighbours apart among millions of weights, and need not even be
+monotone. So the expected numbers of copies are summed exactly, in 32.32 fixed point. A weight of
+zero then spans nothing, and is never chosen.
+"""
+
+from typing import Literal, NamedTuple, TypeAlias, get_args
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxbn.core import loops
+from jaxbn.core.arrays import AnyArray, Array, Key, take
+from jaxbn.core.schedule import over_draws
+from jaxbn.montecarlo.weights import ratio
+
+Scheme: TypeAlias = Literal["systematic", "stratified", "residual", "multinomial"]
+SCHEMES: tuple[Scheme, ...] = get_args(Scheme)
+
+_MOST_WITHOUT_CORRECTION = 2**20  # past this, rounding in the weights' sum is worth whole copies
+
+
+class _FixedPoint(NamedTuple):
+    whole: Array  # int32
+    fraction: Array  # uint32, in units of 2^-32
+
+
+def resample_indices(key: Key, weights: Array, count: int, scheme: str) -> Array:
+    """`count` indices into `weights`, which need not sum to one. The caller checks for none."""
+    expected = weights * ratio(float(count), over_draws("add", jnp.asarray, weights), otherwise=0.0)
+    whole = jnp.floor(expected)
+    copies = _fixed_point(whole, expected - whole)
+    if count > _MOST_WITHOUT_CORRECTION:
+        ends = _running_sum(copies)
+        short = (count - ends.whole[-1]) - ends.fraction[-1].astype(whole.dtype) * 2.0**-32
+        rest = (expected - whole) + short * (expected / count)
+        copies = _fixed_point(whole + jnp.floor(rest), rest - jnp.floor(rest))
+    if scheme == "multinomial":
+        indices = _independent(key, _running_sum(copies), count, count)
+    elif scheme == "residual":
+        certain = jnp.cumsum(copies.whole)
+        remainders = _running_sum(copies._replace(whole=jnp.zeros_like(copies.whole)))
+        by_chance = _independent(key, remainders, count, count - certain[-1])
+        indices = jnp.where(jnp.arange(count) < certain[-1], _repeat(certain, count), by_chance)
+    else:
+        # One point falls in each unit interval; count those below each running sum.
+        ends = _running_sum(copies)
+        if scheme == "systematic":
+            offsets = jax.random.bits(key, (), jnp.uint32)
+        else:
+            offsets = take(
+                jax.random.bits(key, (count,), jnp.uint32), jnp.minimum(ends.whole, count - 1)
+            )
+        indices = _repeat(ends.whole + (offsets < ends.fraction), count)
+    # Rounding can leave the sum a hair short of `count`; such a point goes to the last real draw.
+    last = jnp.max(jnp.where(weights > 0, lax.iota(jnp.int32, len(weights)), 0))
+    return jnp.minimum(indices, last)
+
+
+def _fixed_point(whole: Array, fraction: Array) -> _FixedPoint:
+    return _FixedPoint(whole.astype(jnp.int32), (fraction * 2.0**32).astype(jnp.uint32))
+
+
+def _running_sum(values: _FixedPoint) -> _FixedPoint:
+    fraction = jnp.cumsum(values.fraction, dtype=jnp.uint32)
+    wrapped = fraction < values.fraction
+    return _FixedPoint(jnp.cumsum(values.whole + wrapped, dtype=jnp.int32), fraction)
+
+
+def _repeat(ends: Array, count: int) -> Array:
+    """For each slot, how many draws end at or before it: the index of the draw that fills it."""
+    ending_here = jnp.zeros(count, jnp.int32).at[ends].add(1, mode="drop", indices_are_sorted=True)
+    return jnp.cumsum(ending_here, dtype=jnp.int32)
+
+
+def _independent(key: Key, ends: _FixedPoint, count: int, span: AnyArray) -> Array:
+    """Binary search for `count` independent points, uniform on [0, span)."""
+    whole_key, fraction_key = jax.random.split(key)
+    whole = jax.random.randint(whole_key, (count,), 0, span, jnp.int32)
+    fraction = jax.random.bits(fraction_key, (count,), jnp.uint32)
+
+    def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        remaining, low = carry
+        half = remaining // 2
+        end = _FixedPoint(*(take(part, low + (half - 1)) for part in ends))
+        is_past = (whole > end.whole) | ((whole == end.whole) & (fraction >= end.fraction))
+        return remaining - half, low + jnp.where(is_past, half, 0)
+
+    start = jnp.int32(len(ends.whole)), jnp.zeros(count, jnp.int32)
+    return loops.while_loop(lambda carry: carry[0] > 1, halve, start)[1]

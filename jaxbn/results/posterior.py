@@ -1,0 +1,180 @@
+"""`Posterior`: the answer to a query."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxbn.core.arrays import AnyArray, Array, is_traced, to_device
+from jaxbn.core.errors import JaxbnError, quoted, suggest
+from jaxbn.core.notebooks import html_table
+from jaxbn.core.pytrees import is_array
+from jaxbn.core.status import Status
+from jaxbn.model.domain import Label
+from jaxbn.montecarlo.weights import Estimate
+from jaxbn.results.targets import Target, Targets, scope_of
+
+_MOST_TARGETS_SHOWN = 20
+
+
+@jax.tree_util.register_pytree_node_class
+class _ByTarget(Mapping[Target, jax.Array]):
+    """A flat result, read by target."""
+
+    def __init__(self, layout: Targets, flat: Array) -> None:
+        self._layout, self._flat = layout, flat
+
+    def __getitem__(self, target: Target) -> jax.Array:
+        scope = scope_of(self._layout.domain, target)
+        if scope not in self._layout.slices:
+            hint = suggest(target, list(self), "targets")
+            raise JaxbnError(f"{quoted(target)} was not a target of this query. {hint}")
+        # Slicing in JAX would compile once for each of a large network's shapes.
+        flat = self._flat if is_traced(self._flat) else np.asarray(self._flat)
+        shape = (*flat.shape[:-1], *self._layout.shape(scope))
+        return to_device(flat[..., self._layout.slices[scope]].reshape(shape))
+
+    def __contains__(self, target: object) -> bool:
+        try:
+            return scope_of(self._layout.domain, target) in self._layout.slices  # type: ignore[arg-type]
+        except JaxbnError:
+            return False
+
+    def get(self, target: Target, default: Any = None) -> Any:
+        return default if target not in self else self[target]  # noqa: SIM401
+
+    def __iter__(self) -> Iterator[Target]:
+        return map(self._layout.name, self._layout.scopes)
+
+    def __len__(self) -> int:
+        return len(self._layout.scopes)
+
+    def __repr__(self) -> str:
+        return repr(dict(self) if is_array(self._flat) else dict.fromkeys(self, ...))
+
+    def tree_flatten(self) -> tuple[tuple[Array], Targets]:
+        return (self._flat,), self._layout
+
+    @classmethod
+    def tree_unflatten(cls, layout: Targets, leaves: Sequence[Array]) -> "_ByTarget":
+        return cls(layout, *leaves)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Posterior:
+    """`posterior[name]` is a target's distribution in state order, and `stderr[name]` its error.
+
+    For a continuous variable the two entries are its mean and its variance.
+
+    From a batch of evidence or from `vmap`, every array has the batch's leading axes.
+
+    Attributes:
+        log_evidence: log P(e), in nats.
+        log_evidence_stderr: its standard error.
+        ess: the effective sample size; infinite for an exact answer.
+        num_samples: the number of draws made.
+        status: a `Status` code.
+        log_upper_bound: a sure bound on log P(e), from the methods that use mini-buckets.
+        method: the method that gave the answer. Where cases differ, "+" joins their methods.
+    """
+
+    log_evidence: Float[jax.Array, "*batch"]
+    log_evidence_stderr: Float[jax.Array, "*batch"]
+    ess: Float[jax.Array, "*batch"]
+    num_samples: Int[jax.Array, "*batch"]
+    status: Int[jax.Array, "*batch"]
+    log_upper_bound: Float[jax.Array, "*batch"] | None
+    _probs: Float[jax.Array, "*batch states"]
+    _stderr: Float[jax.Array, "*batch states"]
+    _layout: Targets = field(metadata={"static": True})
+    method: str = field(metadata={"static": True})
+
+    @property
+    def marginals(self) -> Mapping[Target, jax.Array]:
+        return _ByTarget(self._layout, self._probs)
+
+    @property
+    def stderr(self) -> Mapping[Target, jax.Array]:
+        return _ByTarget(self._layout, self._stderr)
+
+    def states(self, name: str) -> tuple[Label, ...]:
+        domain = self._layout.domain
+        return domain.states[domain.index(name)]
+
+    def __getitem__(self, target: Target) -> jax.Array:
+        return self.marginals[target]
+
+    def __contains__(self, target: object) -> bool:
+        return target in self.marginals
+
+    def __iter__(self) -> Iterator[Target]:
+        return iter(self.marginals)
+
+    def _is_one_known_case(self) -> bool:
+        return is_array(self.status) and np.ndim(self.status) == 0 and not is_traced(self)
+
+    def _repr_html_(self) -> str | None:
+        if not self._is_one_known_case() or np.asarray(self.status) > Status.UNRELIABLE:
+            return None
+        real = [self._layout.domain.variables[index] for index in self._layout.domain.continuous]
+        rows = [
+            (
+                name if position == 0 else "",
+                state,
+                f"{p:.4f} ± {error:.4f}",
+                p if name not in real else "",
+            )
+            for name in [target for target in self if isinstance(target, str)][:_MOST_TARGETS_SHOWN]
+            for position, (state, p, error) in enumerate(
+                zip(self.states(name), self[name].tolist(), self.stderr[name].tolist(), strict=True)
+            )
+        ]
+        return html_table(
+            repr(self).partition("\n")[0], ("variable", "state", "probability", ""), rows
+        )
+
+    def __repr__(self) -> str:
+        head = f"Posterior({len(self.marginals)} targets, method={self.method!r}"
+        if not self._is_one_known_case():
+            return f"{head}, shape={getattr(self.status, 'shape', None)})"
+        lines = [
+            f"{head}, status={Status(int(self.status)).name}, "
+            f"log_evidence={float(self.log_evidence):.6g})"
+        ]
+        names = [target for target in self if isinstance(target, str)]
+        for name in names[:_MOST_TARGETS_SHOWN]:
+            rows = zip(
+                self.states(name), self[name].tolist(), self.stderr[name].tolist(), strict=True
+            )
+            lines.append(
+                f"  {name}: "
+                + ", ".join(f"{state} {p:.4f} +- {error:.4f}" for state, p, error in rows)
+            )
+        if len(names) > _MOST_TARGETS_SHOWN:
+            lines.append(f"  and {len(names) - _MOST_TARGETS_SHOWN} more")
+        return "\n".join(lines)
+
+
+def targets_of(posterior: Posterior) -> Targets:
+    return posterior._layout
+
+
+def flat_estimate(posterior: Posterior) -> Estimate:
+    """Every target's entries, end to end."""
+    return Estimate(posterior._probs, posterior._stderr)
+
+
+def invalid_posterior(targets: Targets, method: str) -> Posterior:
+    figures: dict[str, AnyArray] = {
+        **dict.fromkeys(
+            ("log_evidence", "log_evidence_stderr", "ess", "log_upper_bound"), np.float64(np.nan)
+        ),
+        **dict.fromkeys(("_probs", "_stderr"), np.full(sum(targets.sizes), np.nan)),
+        "num_samples": np.int32(0),
+        "status": np.int32(Status.INVALID_INPUT),
+    }
+    return Posterior(**figures, _layout=targets, method=method)

@@ -1,1 +1,0 @@
-"""The draw kernel, the named samplers and their results."""
