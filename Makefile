@@ -12,11 +12,11 @@ test: $(VENV)/.installed
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 
 benchmark: $(VENV)/.installed
-	$(BIN)/python experiments/this_machine.py
+	$(BIN)/python -m experiments.benchmarks.this_machine
 
 benchmark-gpu: $(VENV)/.installed
 	$(BIN)/pip install --quiet --editable '.[cuda]'
-	JAX_PLATFORMS=cuda,cpu $(BIN)/python experiments/this_machine.py
+	JAX_PLATFORMS=cuda,cpu $(BIN)/python -m experiments.benchmarks.this_machine
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .

@@ -1,4 +1,4 @@
-"""What the studies share: the corpus, timing, and printing tables."""
+"""What the benchmarks and studies share: the corpus, timing, and printing tables."""
 
 import gzip
 import json
@@ -66,7 +66,11 @@ def best_time(work: Callable[[], Any], repeats: int = 3) -> float:
 
 def in_new_process(script: str, *arguments: object, python: str = sys.executable) -> Any:
     """Run a script afresh, and return the JSON on its last line."""
-    output = subprocess.check_output([python, script, *map(str, arguments)], text=True)
+    paths = filter(None, [os.environ.get("PYTHONPATH"), str(Path(__file__).parents[1])])
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(paths)}
+    output = subprocess.check_output(
+        [python, script, *map(str, arguments)], text=True, env=environment
+    )
     return json.loads(output.splitlines()[-1])
 
 

@@ -2,8 +2,9 @@
 
 import json
 
-import common
 from first_answer import PYAGRUM, whole_process, with_jaxbn
+
+from experiments import common
 
 
 def compare(name: str) -> list[object]:

@@ -10,7 +10,7 @@ import subprocess
 import sys
 import tempfile
 
-import common
+from experiments import common
 
 PYAGRUM = """
 import json, sys, pyagrum

@@ -1,6 +1,6 @@
 """The bootstrap filter on stochastic volatility, beside particles, cuthbert and smcjax.
 
-Usage: filter_speed.py PYTHON_WITH_PARTICLES PYTHON_WITH_SMCJAX
+Usage: python -m experiments.benchmarks.filter_speed PYTHON_WITH_PARTICLES PYTHON_WITH_SMCJAX
 Those two peers each need an environment of their own. Every contender runs in a fresh process, in
 turn, on the GBP/USD returns with systematic resampling at half ESS.
 """
@@ -9,8 +9,9 @@ import json
 import sys
 from collections.abc import Callable
 
-import common
 import numpy as np
+
+from experiments import common
 
 MU, RHO, SIGMA = -1.02, 0.9702, 0.178
 SPREAD = SIGMA / (1 - RHO**2) ** 0.5

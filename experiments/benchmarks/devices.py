@@ -5,8 +5,9 @@ import os
 import re
 import sys
 
-import common
 import numpy as np
+
+from experiments import common
 
 NETWORKS = ("alarm", "andes", "munin")
 

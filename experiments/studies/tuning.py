@@ -2,11 +2,11 @@
 
 import warnings
 
-import common
 import jax
 import numpy as np
 
 import jaxbn
+from experiments import common
 
 KEY = jax.random.key(0)
 

@@ -1,6 +1,6 @@
 """Four classic lessons of Monte Carlo inference, as one picture.
 
-Usage: lessons.py PICTURE.png
+Usage: python -m experiments.studies.lessons PICTURE.png
 """
 
 import sys

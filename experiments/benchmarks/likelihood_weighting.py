@@ -18,11 +18,11 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-import common
 import jax
 import numpy as np
 
 import jaxbn
+from experiments import common
 
 NETWORKS = ("alarm", "hepar2", "andes", "pathfinder", "pigs", "link", "munin")
 
@@ -121,7 +121,7 @@ def with_pyagrum(name: str, evidence: dict[str, str]) -> Runner:
 
 def random_words() -> float:
     """Millions of Threefry words a second on all cores, made as the kernel makes them."""
-    from jaxbn.core.random_bits import uniform_integers  # the ceiling has no public form
+    from jaxbn.montecarlo.random_bits import uniform_integers  # the ceiling has no public form
 
     chunk, chunks, cores = 8192, 20_000, os.cpu_count() or 1
 

@@ -5,9 +5,8 @@ import sys
 import tempfile
 import warnings
 
-import common
-
 import jaxbn
+from experiments import common
 
 
 def copies(net: jaxbn.Network, count: int) -> jaxbn.Network:

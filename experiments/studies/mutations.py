@@ -1,6 +1,6 @@
 """Breaks each estimator on purpose, in a copy of the checkout, and checks that a test then fails.
 
-Usage: mutations.py [NUMBER]...
+Usage: python -m experiments.studies.mutations [NUMBER]...
 """
 
 import shutil
@@ -11,9 +11,9 @@ import tomllib
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import common
+from experiments import common
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 MUTATIONS = tomllib.loads(Path(__file__).with_suffix(".toml").read_text())["mutation"]
 
 

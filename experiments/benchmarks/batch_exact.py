@@ -3,11 +3,11 @@
 import json
 import sys
 
-import common
 import jax
 import numpy as np
 
 import jaxbn
+from experiments import common
 
 ROWS, PEER_ROWS = 10_000, 300
 

@@ -6,11 +6,11 @@ Each answer is checked against an exact one, since this may be the first run on 
 import os
 import sys
 
-import common
 import jax
 import numpy as np
 
 import jaxbn
+from experiments import common
 
 SECONDS = 0.5  # work is raised until it takes this long
 

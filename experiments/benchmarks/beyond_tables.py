@@ -2,7 +2,6 @@
 SciPy.
 """
 
-import common
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +9,7 @@ from scipy import stats
 from scipy.stats.sampling import TransformedDensityRejection
 
 import jaxbn
+from experiments import common
 
 KEY = jax.random.key(0)
 

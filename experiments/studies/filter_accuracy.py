@@ -1,6 +1,5 @@
 """Filters on real data beside statsmodels, and the switching filter beside a plain one."""
 
-import common
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +7,7 @@ import optax
 import statsmodels.api as sm
 
 import jaxbn
+from experiments import common
 
 KEY = jax.random.key(0)
 NILE = np.loadtxt(common.CORPUS / "series/nile.csv", delimiter=",", skiprows=1, usecols=1)

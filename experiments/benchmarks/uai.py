@@ -8,8 +8,9 @@ import tempfile
 import time
 from pathlib import Path
 
-import common
 import numpy as np
+
+from experiments import common
 
 
 def numbers(path: object) -> np.ndarray:

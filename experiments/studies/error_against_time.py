@@ -1,6 +1,6 @@
 """Error against sampling time for every method on the unlikely cases.
 
-Usage: error_against_time.py PICTURE.png
+Usage: python -m experiments.studies.error_against_time PICTURE.png
 The error is the root mean square over all marginals. Building a proposal and compiling are not
 counted, except for exact elimination, which is nothing else.
 """
@@ -8,12 +8,12 @@ counted, except for exact elimination, which is nothing else.
 import sys
 import warnings
 
-import common
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
 
 import jaxbn
+from experiments import common
 
 SECONDS = (0.03, 0.15, 0.6)
 FLOOR = 1e-7  # the stored answers have seven digits
