@@ -23,7 +23,6 @@ settings.load_profile("seeded")
 # Compiling is most of the suite's time, and these make it three times faster. To test the code that
 # users get, set JAXBN_TEST_OPTIMISED=1.
 if not os.environ.get("JAXBN_TEST_OPTIMISED"):
-    # Leave xla_cpu_parallel_codegen_split_count alone: with these, a count of one gives NaNs.
     if jaxlib.__version__.startswith("0.10."):
         os.environ["XLA_FLAGS"] = (
             f"--xla_cpu_use_fusion_emitters=false {os.getenv('XLA_FLAGS', '')}"

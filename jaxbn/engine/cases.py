@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int, UInt
 from jaxbn.core.arrays import AnyArray, namespace, safe_log
 from jaxbn.core.summation import pairwise_sum
 from jaxbn.model.evidence import UNOBSERVED, Evidence, domain_of, is_valid, observed_values
+from jaxbn.montecarlo.gradients import held_constant
 
 
 class Case(NamedTuple):
@@ -36,8 +37,8 @@ def as_cases(
     for index in soft_variables(evidence):
         likelihood = evidence.likelihoods[domain_of(evidence).variables[index]]
         logs = xp.where(is_used, safe_log(likelihood), 0.0)
-        scaled.append(logs - logs.max(axis=-1, keepdims=True))
-        log_peaks.append(logs.max(axis=-1))
+        log_peaks.append(held_constant(logs).max(axis=-1))
+        scaled.append(logs - log_peaks[-1][..., None])
     return Case(
         codes=xp.where(is_used, evidence.codes, UNOBSERVED),
         values=xp.where(is_used, observed_values(evidence), np.nan),

@@ -11,6 +11,7 @@ from jaxbn.core.arrays import AnyArray, Array, float_dtype, namespace, safe_log
 from jaxbn.core.precision import is_coarse_log, spacing
 from jaxbn.core.schedule import over_draws
 from jaxbn.core.status import Cause, Status, with_cause
+from jaxbn.montecarlo.gradients import held_constant
 from jaxbn.montecarlo.tail import tail_index
 
 MIN_ESS = 100  # below this, the error bars are themselves too noisy to trust
@@ -119,7 +120,9 @@ def relative_weights(log_weights: Array, shift: Array) -> Array:
 def summarise(log_weights: Array, count: Array | None = None) -> tuple[WeightSummary, Array]:
     """The summary of the last axis, and the relative weights. `count` leaves out any padding."""
     xp = namespace(log_weights)
-    shift = over_draws("maximum", xp.asarray, log_weights)
+    # A maximum's derivative looks for the entry that equals it. XLA may compute that entry again
+    # with other rounding, and then gives NaN. The shift cancels, so it needs none.
+    shift = over_draws("maximum", xp.asarray, held_constant(log_weights))
     weights = relative_weights(log_weights, shift[..., None])
     count = xp.full(shift.shape, log_weights.shape[-1] if count is None else count, np.int32)
     # Looked for directly: on the CPU, XLA's max can skip a NaN, and a fused exp can turn it into 0.
