@@ -109,7 +109,11 @@ def _holds_floats(variable: Any) -> bool:
 @functools.cache
 def _continuous_calls() -> frozenset[tuple[str, int]]:
     """JAX's functions that compare, and are continuous all the same: by name and their inputs."""
-    calls = (jnp.interp, 0.0, np.ones(2), np.ones(2)), (jnp.hypot, 1.0, 1.0)
+    calls: list[tuple[Any, ...]] = [
+        (jnp.interp, 0.0, np.ones(2), np.ones(2)),
+        (jnp.hypot, 1.0, 1.0),
+    ]
+    calls += [(jax.nn.squareplus, 1.0), (jax.nn.squareplus, 1.0, 4.0)]
     found = [jax.make_jaxpr(function)(*given).eqns[-1] for function, *given in calls]
     return frozenset((call.params["name"], len(call.invars)) for call in found)
 
