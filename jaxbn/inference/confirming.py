@@ -172,8 +172,18 @@ def _unless_refuted(answer: Posterior, other: Posterior) -> Posterior:
     count = flat_estimate(other).value.shape[-1]  # the chances of noisy leaves may follow
     value, stderr = (part[..., :count] for part in flat_estimate(mine))
     mine = dataclasses.replace(mine, _probs=value, _stderr=stderr)
-    is_refuted = contradicts(other, mine) & _is_ok(mine)
+    is_refuted = (contradicts(other, mine) | _is_far_wider(other, mine)) & _is_ok(mine)
     return dataclasses.replace(answer, status=with_cause(answer.status, is_refuted, Cause.REFUTED))
+
+
+def _is_far_wider(other: Posterior, mine: Posterior) -> AnyArray:
+    """A check that finds the same P(e), but a hundred times the variance, has seen another mode,
+    however unsure it is of that mode's weight."""
+    xp, (wide, narrow) = namespace(other, mine), (flat_estimate(its).value for its in (other, mine))
+    is_wider = wide > _FAR_MORE * (narrow + spacing(xp.roll(narrow, 1, -1)) ** 2)
+    with np.errstate(invalid="ignore"):
+        is_alike = abs(other.log_evidence - mine.log_evidence) < _LARGEST_LOG_STDERR
+    return is_alike & (is_wider & _are_moments(other)[1]).any(axis=-1)
 
 
 def _are_moments(answer: Posterior) -> tuple[AnyArray, AnyArray]:
