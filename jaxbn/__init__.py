@@ -75,7 +75,7 @@ from jaxbn.results.samples import Samples
 
 moved.keep_old_module_names()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CPD",

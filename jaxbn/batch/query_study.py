@@ -17,8 +17,7 @@ from jaxbn.core.arrays import float_dtype
 from jaxbn.core.errors import JaxbnError, NoWeightError
 from jaxbn.core.status import Status, plain_status
 from jaxbn.engine.request import DEFAULT_SAMPLES, Request
-from jaxbn.engine.sources.choosing import source_for
-from jaxbn.engine.streaming import tallied
+from jaxbn.engine.streaming import tallied_from
 from jaxbn.formats.cases import Cases
 from jaxbn.formats.output import json_number
 from jaxbn.inference.method_table import answer
@@ -121,7 +120,7 @@ class QueryStudy:
             built = timed(lambda: self._proposal(cell, cases[0]))
             # A case that is answered alone is row 0 of its own key.
             request = request._replace(streams=np.pad(streams, [(0, 0), (0, 1)]))
-            drawn = timed(lambda: tallied(request, source_for(request, built.result), cell.method))
+            drawn = timed(lambda: tallied_from(request, built.result, cell.method))
         compiling = (built.compile_seconds + drawn.compile_seconds) / len(cases)
         running = built.run_seconds + drawn.run_seconds / len(cases)
         return Timed(drawn.result, compiling, running)

@@ -15,7 +15,15 @@ _LONGEST_QUOTE = 80
 
 
 class JaxbnError(ValueError):
-    """Bad input, or a question with no answer. The message names the cause."""
+    """Bad input, or a question with no answer. The message names the cause.
+
+    >>> import jaxbn
+    >>> try:
+    ...     jaxbn.example("fire_alarm").evidence({"smoke": "maybe"})
+    ... except jaxbn.JaxbnError as error:
+    ...     print("maybe" in str(error))
+    True
+    """
 
 
 class NoWeightError(JaxbnError):
@@ -44,7 +52,15 @@ class LostProcessError(JaxbnError):
 
 
 class JaxbnWarning(UserWarning):
-    """An answer was given, but there is something to know about it."""
+    """An answer was given, but there is something to know about it.
+
+    >>> import warnings, jaxbn
+    >>> with warnings.catch_warnings(record=True) as seen:
+    ...     warnings.simplefilter("always", jaxbn.JaxbnWarning)
+    ...     net = jaxbn.Network({"die": jaxbn.Table([0.33, 0.33, 0.33])})
+    >>> len(seen)
+    1
+    """
 
 
 def warn(message: str) -> None:

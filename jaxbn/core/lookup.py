@@ -15,9 +15,10 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxbn.core import loops
-from jaxbn.core.arrays import AnyArray, Array, is_traced, namespace, take
+from jaxbn.core.arrays import AnyArray, Array, is_traced, namespace, over_cases, take
 from jaxbn.core.modes import in_standard_modes
-from jaxbn.core.schedule import on_accelerator
+from jaxbn.core.packing import Packed, states_of
+from jaxbn.core.schedule import in_runs, on_accelerator, on_one_core
 
 Scope: TypeAlias = tuple[int, ...]  # the variable on each axis of a table
 
@@ -56,19 +57,36 @@ def strides_of(scope: Sequence[int], sizes: Sequence[int]) -> dict[int, int]:
     return strides
 
 
-def entry_indices(where: Addresses, table: Array, states: Array) -> Array:
+def narrowed(where: Addresses, largest_table: int) -> Addresses:
+    """With 16-bit strides if they suffice. Vector units add up those three times as fast."""
+    is_small = largest_table < 2**16
+    return where._replace(stride=where.stride.astype(np.uint16)) if is_small else where
+
+
+def entry_indices(where: Addresses, table: Array, states: Array | Packed) -> Array:
     """For each draw in `states[variables, draws]`, its flat index into one table."""
     variable, stride = take(where.variable, table), take(where.stride, table)
+    dtype, arity, offset = stride.dtype, take(where.arity, table), take(where.offset, table)
+
+    if on_accelerator():
+        stride = jnp.where(np.arange(len(stride)) < arity, stride, 0)
+        terms = states_of(states, variable).astype(jnp.int32) * stride[:, None]
+        return offset + terms.sum(axis=0, dtype=jnp.int32)
 
     def add_axis(axis: Array, index: Array) -> Array:
-        return index + take(states, take(variable, axis)).astype(jnp.int32) * take(stride, axis)
+        return index + states_of(states, take(variable, axis)).astype(dtype) * take(stride, axis)
 
-    start = jnp.full(states.shape[1], take(where.offset, table))
-    if not on_accelerator():
-        return loops.fori_loop(jnp.int32(0), take(where.arity, table), add_axis, start)
-    stride = jnp.where(np.arange(len(stride)) < take(where.arity, table), stride, 0)
-    terms = take(states, variable).astype(jnp.int32) * stride[:, None]
-    return start + terms.sum(axis=0, dtype=jnp.int32)
+    loop = (
+        on_one_core
+        if isinstance(states, Packed)
+        else functools.partial(loops.fori_loop, np.int32(0))
+    )
+    return offset + loop(arity, add_axis, jnp.zeros(states.shape[1], dtype))
+
+
+def run_indices(where: Addresses, tables: Array, states: Array | Packed) -> Array:
+    """`entry_indices`, for one turn of a loop over `schedule.in_runs`."""
+    return over_cases(lambda table: entry_indices(where, table, states), tables.ndim)(tables)
 
 
 class RowGroups(NamedTuple):
@@ -139,12 +157,12 @@ def counts_at(where: Addresses, size: int, states: Array, values: Array) -> Arra
     """For each of `size` entries, the sum of `values[draws, ...]` over the draws that pick it."""
 
     @jax.checkpoint
-    def add_table(counts: Array, table: Array) -> tuple[Array, None]:
-        entries = counts.at[entry_indices(where, table, states)]
-        return entries.add(values, mode="promise_in_bounds", wrap_negative_indices=False), None
+    def add_tables(counts: Array, run: tuple[Array, Array]) -> tuple[Array, None]:
+        indices = jnp.where(run[1][..., None], run_indices(where, run[0], states), size)
+        return counts.at[indices].add(values, mode="drop", wrap_negative_indices=False), None
 
     start = jnp.zeros((size, *values.shape[1:]), values.dtype)
-    return loops.scan(add_table, start, lax.iota(jnp.int32, len(where.offset)))[0]
+    return loops.scan(add_tables, start, in_runs(len(where.offset), states.shape[1]))[0]
 
 
 def segment_maxima(values: Array, segments: Array, count: int) -> AnyArray:

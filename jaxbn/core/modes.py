@@ -40,9 +40,39 @@ def in_standard_modes(function: Callable[Parameters, Result]) -> Callable[Parame
             for name, (mode, standard) in _STANDARD.items():
                 if getattr(jax.config, name) != standard:
                     stack.enter_context(mode(standard))
+            if (device := _other_kind_of_device(arguments, options)) is not None:
+                stack.enter_context(jax.default_device(device))
             return function(*arguments, **options)
 
     return call
+
+
+def on_cpu() -> bool:
+    return _default_platform() == "cpu"
+
+
+def _default_platform() -> str:
+    device = jax.default_device.value or jax.default_backend()
+    return getattr(device, "platform", device)
+
+
+def _other_kind_of_device(arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
+    """JAX runs work where a mesh or a committed array lies, so the schedule follows those too."""
+    has_key = arguments and isinstance(arguments[0], jax.Array)  # so the back end has started
+    if not has_key or jax.default_backend() == "cpu":
+        return None
+    given = options.get("mesh"), arguments, list(options.values())
+    for leaf in jax.tree.leaves(given, is_leaf=lambda node: isinstance(node, dict)):
+        if isinstance(leaf, jax.sharding.Mesh):
+            device = leaf.local_devices[0]
+        elif (
+            isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed
+        ):
+            device = next(iter(leaf.sharding.addressable_devices))
+        else:
+            continue
+        return None if device.platform == _default_platform() else device
+    return None
 
 
 def methods_in_standard_modes(cls: Class) -> Class:

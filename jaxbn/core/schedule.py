@@ -1,4 +1,4 @@
-"""How the work on a chunk of draws is ordered, which follows the default device.
+"""How the work on a chunk of draws is ordered, which follows the device that it is on.
 
 A CPU takes one node at a time, on chunks that stay in its cache, in loops whose lengths are data.
 On an accelerator such a loop waits for the host at every turn. So there, nodes of one depth are
@@ -20,6 +20,7 @@ from jax import lax
 from jaxbn.core import loops
 from jaxbn.core.arrays import Array, namespace, set_row, take
 from jaxbn.core.errors import check_choice
+from jaxbn.core.modes import on_cpu
 from jaxbn.core.summation import RunningSum
 
 NO_STEP = -1
@@ -39,13 +40,12 @@ def on_accelerator() -> bool:
     if chosen := os.environ.get("JAXBN_SCHEDULE"):
         check_choice("JAXBN_SCHEDULE named", chosen, ("cpu", "accelerator"))
         return chosen == "accelerator"
-    device = jax.default_device.value or jax.default_backend()
-    return getattr(device, "platform", device) != "cpu"
+    return not on_cpu()
 
 
-def chunk_size(bytes_per_draw: int, num_samples: int, on_cpu: int = _LARGEST_CHUNK) -> int:
+def chunk_size(bytes_per_draw: int, num_samples: int, for_cpu: int = _LARGEST_CHUNK) -> int:
     """A power of two, so that nearly all sample counts share one compiled kernel."""
-    largest, room = on_cpu, _MOST_BYTES_HELD
+    largest, room = for_cpu, _MOST_BYTES_HELD
     if on_accelerator():
         largest, room = _LARGEST_ACCELERATOR_CHUNK, _MOST_ACCELERATOR_BYTES
     fits = 1 << (max(room // bytes_per_draw, 1).bit_length() - 1)
@@ -89,6 +89,39 @@ def sum_of_steps(term: Callable[[Array], Array], steps: Steps, start: Array) -> 
     return loops.fori_loop(np.int32(0), steps.num_active, add, RunningSum.starting_at(start)).total
 
 
+def in_runs(count: int, num_draws: int) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers below `count` for a loop to take: on a CPU one at a turn, and otherwise a row of
+    as many as fit. Also which of them are not padding."""
+    if not on_accelerator():
+        return np.arange(count, dtype=np.int32), np.ones(count, bool)
+    turns = -(-count // max(_MOST_ACCELERATOR_BYTES // (4 * max(num_draws, 1)), 1)) or 1
+    numbers = np.arange(count + -count % turns, dtype=np.int32).reshape(turns, -1)
+    return np.minimum(numbers, count - 1), numbers < count
+
+
+def folded_over(steps: Array, include: Callable[[Array, Array], Array], start: Array) -> Array:
+    """`start`, after `include(step, value)` for each of a few steps. `NO_STEP` is passed over."""
+
+    def unless_padding(value: Array, step: Array) -> tuple[Array, None]:
+        if on_accelerator():
+            return jnp.where(step == NO_STEP, value, include(jnp.maximum(step, 0), value)), None
+        return loops.cond(step == NO_STEP, lambda: value, lambda: include(step, value)), None
+
+    return loops.scan(unless_padding, start, steps)[0]
+
+
+def rows_where(needed: Array, row: Callable[[Array], Any], together: int) -> Any:
+    """`row(number)` for each number, stacked. A CPU leaves zeros in those that are not needed."""
+    numbers = lax.iota(jnp.int32, len(needed))
+    if on_accelerator():
+        return lax.map(row, numbers, batch_size=together)
+
+    def if_needed(_: None, number: Array) -> tuple[None, Any]:
+        return None, _or_zeros(take(needed, number), lambda: row(number))
+
+    return loops.scan(if_needed, None, numbers)[1]
+
+
 def with_rows_updated(
     updated: Callable[[Array, Array], Array], rows: Array, together: int
 ) -> Array:
@@ -104,14 +137,32 @@ def with_rows_updated(
     )
 
 
+def on_one_core(count: Array, updated: Callable[[Array, Array], Array], start: Array) -> Array:
+    """`start`, after `count` turns of an elementwise update that takes a few microseconds.
+
+    Inside a user's `jit`, XLA would hand half of each turn to another core, which takes longer
+    than the whole. It never does so for an update in place, of a row that it cannot foresee.
+    """
+    if on_accelerator():
+        return loops.fori_loop(np.int32(0), count, updated, start)
+    row = (count < 0).astype(jnp.int32)
+
+    def turn(number: Array, rows: Array) -> Array:
+        return set_row(rows, row, updated(number, take(rows, row)))
+
+    return loops.fori_loop(np.int32(0), count, turn, jnp.broadcast_to(start, (2, *start.shape)))[0]
+
+
 def apart(step: Array, work: Callable[[], Any]) -> Any:
     """`work()`, fused with nothing outside it. On the CPU, a kernel that both looks up a step's
     data and reads an array in several places is not vectorised. A branch is a wall to fusion."""
-    if on_accelerator():
-        return work()
+    return work() if on_accelerator() else _or_zeros(step >= 0, work)
+
+
+def _or_zeros(holds: Array, work: Callable[[], Any]) -> Any:
     like = jax.eval_shape(work)
     return loops.cond(
-        step >= 0, work, lambda: jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), like)
+        holds, work, lambda: jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), like)
     )
 
 

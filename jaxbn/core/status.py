@@ -12,6 +12,11 @@ class Status(enum.IntEnum):
 
     Called eagerly on one case, `UNRELIABLE` warns and the two worse codes raise. Under `jit` or
     `vmap`, and in a batch, they are only reported, and the failed case's estimates are NaN.
+
+    >>> import jax, jaxbn
+    >>> key, net = jax.random.key(0), jaxbn.example("fire_alarm")
+    >>> jaxbn.Status(int(jaxbn.query(key, net, {"smoke": "yes"}).status)).name
+    'OK'
     """
 
     OK = 0

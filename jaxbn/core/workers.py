@@ -20,7 +20,7 @@ from jax.sharding import Mesh
 
 from jaxbn.core.arrays import to_device
 from jaxbn.core.devices import copied_to, gathered, one_each
-from jaxbn.core.modes import in_standard_modes, thread_settings, with_thread_settings
+from jaxbn.core.modes import in_standard_modes, on_cpu, thread_settings, with_thread_settings
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -34,17 +34,24 @@ def outermost_jit(
     *static_argnames: str,
     one_core: bool = True,
     guard_reductions: bool = False,
+    wide: bool = True,
 ) -> Callable[..., Any]:
     """`jax.jit` with our options for the CPU compiler. It cannot be called inside another `jit`."""
-    options = compiler_options(one_core, guard_reductions)
+    options = compiler_options(one_core, guard_reductions, wide)
     return jax.jit(function, static_argnames=static_argnames, compiler_options=options)
 
 
-def compiler_options(one_core: bool, guard_reductions: bool) -> dict[str, Any] | None:
-    options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if one_core else {}
+def compiler_options(
+    one_core: bool, guard_reductions: bool, wide: bool = True
+) -> dict[str, Any] | None:
+    options: dict[str, Any] = (
+        {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if one_core else {}
+    )
+    if wide:  # where a CPU has them, 512-bit vectors make random words twice as fast
+        options["xla_cpu_prefer_vector_width"] = 512
     if guard_reductions and jaxlib.__version__ in _FAULTY_REDUCTIONS:
         options["xla_cpu_experimental_ynn_fusion_type"] = ""
-    return options if jax.default_backend() == "cpu" else None
+    return options if on_cpu() else None
 
 
 def splits_evenly(length: int) -> bool:
@@ -53,7 +60,7 @@ def splits_evenly(length: int) -> bool:
 
 
 def num_workers() -> int:
-    return num_cores() if jax.default_backend() == "cpu" else 1
+    return num_cores() if on_cpu() else 1
 
 
 def num_cores() -> int:

@@ -64,8 +64,9 @@ def adaptive_rejection_sample(
     Derivatives come from autodiff. A density found not to be log-concave, or not to fall away on an
     unbounded side, makes the status INVALID_INPUT. `log_evidence` estimates its log integral.
 
+    >>> import jax, jaxbn
     >>> key = jax.random.key(0)
-    >>> draws = adaptive_rejection_sample(key, lambda x: -x, lower=0, num_samples=9999)
+    >>> draws = jaxbn.adaptive_rejection_sample(key, lambda x: -x, lower=0, num_samples=9999)
     >>> round(float(draws["x"].mean()), 1)
     1.0
     """

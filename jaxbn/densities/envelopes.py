@@ -78,6 +78,13 @@ def importance_sample_density(
     """Draws `"x"` from the proposal, weighted by p / q. `log_evidence` is for the integral of p.
 
     The proposal must be able to draw all that p allows. Gradients in p's parameters are consistent.
+
+    >>> import jax, jaxbn
+    >>> import numpyro.distributions as dist
+    >>> draws = jaxbn.importance_sample_density(
+    ...     jax.random.key(0), lambda x: -x**2 / 2, dist.Normal(0, 1.5), num_samples=10_000)
+    >>> round(float(draws.log_evidence), 1)  # log sqrt(2 pi)
+    0.9
     """
     count = whole_number("num_samples", num_samples, most=MAX_SAMPLES)
     key, mesh = checked_key(key), checked_mesh(mesh)
@@ -146,6 +153,13 @@ def rejection_sample_density(
 
     A try that finds p above the envelope makes the status INVALID_INPUT. Tries are bounded as in
     `rejection_sample`.
+
+    >>> import jax, jaxbn
+    >>> import numpyro.distributions as dist
+    >>> draws = jaxbn.rejection_sample_density(
+    ...     jax.random.key(0), lambda x: -x**2, dist.Normal(), log_bound=0.92, num_samples=10_000)
+    >>> round(float(draws["x"].var()), 1)
+    0.5
     """
     count = whole_number("num_samples", num_samples, most=MAX_SAMPLES)
     limits = rejection_limits(count, max_tries)

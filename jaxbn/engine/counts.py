@@ -16,12 +16,13 @@ from jax import lax
 
 from jaxbn.core import loops
 from jaxbn.core.arrays import AnyArray, Array, float_dtype, folded, namespace, take
-from jaxbn.core.lookup import Addresses, Scope, addresses, entry_indices
-from jaxbn.core.schedule import on_accelerator, with_rows_updated
+from jaxbn.core.lookup import Addresses, Scope, addresses, entry_indices, narrowed
+from jaxbn.core.schedule import in_runs, with_rows_updated
 
 # Neighbouring draws add to separate copies of a cell. That keeps the additions independent for the
 # processor, and each float32 sum short.
 _FEWEST_LANES, _DRAWS_PER_LANE = 8, 1024
+_LANE_GAP = 8  # a processor confuses addresses that are a multiple of 4 kB apart
 _DRAWS_PER_CELL, _MOST_CELLS = 32, 256
 _SUMS_AT_ONCE = 2**26  # on an accelerator, over the groups that are counted together
 
@@ -54,7 +55,7 @@ def grouping(targets: tuple[Scope, ...], sizes: tuple[int, ...], chunk: int) -> 
         cells = max(cells, step)
     scopes = [sum((targets[target] for target in its_targets), ()) for its_targets in members]
     starts = np.cumsum([0, *target_sizes], dtype=np.int32)
-    where = addresses(scopes, [0] * len(scopes), sizes)
+    where = narrowed(addresses(scopes, [0] * len(scopes), sizes), cells)
     return Grouping(where, group, stride, np.diff(starts), starts[:-1], cells, int(starts[-1]))
 
 
@@ -84,13 +85,14 @@ def with_counts(
     """With a chunk added, once each side's weights are multiplied by its scale."""
     powers, states = jnp.stack([weights, weights**2], axis=-1), lax.stop_gradient(states)
     num_lanes = max(len(powers) // _DRAWS_PER_LANE, _FEWEST_LANES)
-    lane_starts = lax.iota(jnp.int32, len(powers)) % num_lanes * plan.cells
+    lane_length = plan.cells + _LANE_GAP
+    lane_starts = lax.iota(jnp.int32, len(powers)) % num_lanes * lane_length
 
     def updated(group: Array, sums: Array) -> Array:
         cells = entry_indices(plan.groups, group, states) + lane_starts
-        lanes = jnp.zeros((num_lanes * plan.cells, 2), sums.dtype)
+        lanes = jnp.zeros((num_lanes * lane_length, 2), sums.dtype)
         lanes = lanes.at[cells].add(powers, mode="promise_in_bounds", wrap_negative_indices=False)
-        counted = folded(jnp.add, lanes.reshape(num_lanes, plan.cells, 2), [0])
+        counted = folded(jnp.add, lanes.reshape(num_lanes, lane_length, 2)[:, : plan.cells], [0])
         return rescaled(take(sums, group), old_scale) + rescaled(counted, new_scale)
 
     together = max(_SUMS_AT_ONCE // (num_lanes * plan.cells + len(powers)), 1)
@@ -105,14 +107,14 @@ def rescaled(sums: Array, scale: Array) -> Array:
 def by_target(joint: Array, plan: Grouping) -> Array:
     """Sum each group's joint counts down to its targets' own, of shape [states, 2]."""
 
-    def add_target(target: Array, sums: Array) -> Array:
-        cell = lax.iota(jnp.int32, plan.cells)
-        state = lax.rem(lax.div(cell, take(plan.stride, target)), take(plan.size, target))
-        counts = take(joint, take(plan.group, target))
-        return sums.at[take(plan.start, target) + state].add(counts, mode="promise_in_bounds")
+    def add_targets(sums: Array, run: tuple[Array, Array]) -> tuple[Array, None]:
+        group, *layout = (
+            take(its, run[0]) for its in (plan.group, plan.stride, plan.size, plan.start)
+        )
+        stride, size, start = (its[..., None] for its in layout)
+        states = start + lax.iota(jnp.int32, plan.cells) // stride % size
+        states = jnp.where(run[1][..., None], states, plan.num_states)
+        return sums.at[states].add(take(joint, group), mode="drop"), None
 
     start = jnp.zeros((plan.num_states, 2), joint.dtype)
-    if on_accelerator():
-        states = lax.iota(jnp.int32, plan.cells) // plan.stride[:, None] % plan.size[:, None]
-        return start.at[plan.start[:, None] + states].add(take(joint, plan.group))
-    return loops.fori_loop(np.int32(0), np.int32(len(plan.group)), add_target, start)
+    return loops.scan(add_targets, start, in_runs(len(plan.group), plan.cells))[0]

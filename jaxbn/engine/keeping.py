@@ -13,11 +13,13 @@ from jax.sharding import Mesh
 from jaxbn.core import loops
 from jaxbn.core.arrays import Array, Key, empty_for_device, is_eager
 from jaxbn.core.devices import gathered, split_draws
+from jaxbn.core.packing import unpacked
 from jaxbn.core.workers import in_parallel, num_workers, outermost_jit
 from jaxbn.engine.accepting import Accepted, Limits, Tried, first_accepted
 from jaxbn.engine.batches import for_each_case
 from jaxbn.engine.cases import Case
 from jaxbn.engine.source import Chunk, Drawer, Source, without_cases
+from jaxbn.engine.sources.blocks import prepared
 from jaxbn.montecarlo.gradients import gradient_only
 
 _BYTES_PER_PIECE, _MOST_CHUNKS, _BYTES_PER_FLOAT = 2**22, 16, 4
@@ -30,8 +32,9 @@ def kept_draws(source: Source, key: Key, count: int, mesh: Mesh | None) -> Chunk
     piece = chunk * max(min(_BYTES_PER_PIECE // size, _MOST_CHUNKS), 1)
     if batch or mesh is not None or not is_eager() or num_workers() == 1 or count <= piece:
         return weighted_draws(source, key, np.int32(0), count=count, mesh=mesh)
-    guard = source.traits.is_differentiable
-    compiled = outermost_jit(_run_of_draws, "count", guard_reductions=guard)
+    source, guard = prepared(source, source.cases), source.traits.is_differentiable
+    # Wider vectors could round real values otherwise, and stored experiments hold their digest.
+    compiled = outermost_jit(_run_of_draws, "count", guard_reductions=guard, wide=not guard)
     start = compiled(np.int32(0), piece, source, key)  # compiles once, before the threads start
     whole = jax.tree.map(lambda x: empty_for_device((*x.shape[:-1], count), x.dtype), start)
 
@@ -76,15 +79,17 @@ def _in_chunks(drawer: Drawer, firsts: Array, count: int) -> Chunk:
     if len(firsts) == 1:
         values, logs, flag, *_ = drawer.draw(blank, firsts[0])
         return Chunk(
-            values[:, :count], logs[:count], flag if flag is None else jnp.full(count, flag)
+            unpacked(values)[:, :count],
+            logs[:count],
+            flag if flag is None else jnp.full(count, flag),
         )
 
     def add_chunk(carry: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], Any]:
         values, log_weights, is_coarse, *_ = drawer.draw(carry[0], firsts[index])
-        kept = lax.dynamic_update_slice_in_dim(carry[1], values, index * size, 1)
+        kept = lax.dynamic_update_slice_in_dim(carry[1], unpacked(values), index * size, 1)
         return (values, kept), (log_weights, is_coarse)
 
-    start = blank, jnp.zeros((len(blank), len(firsts) * size), blank.dtype)
+    start = blank, jnp.zeros((blank.shape[0], len(firsts) * size), blank.dtype)
     (_, kept), (logs, flags) = loops.scan(add_chunk, start, lax.iota(jnp.int32, len(firsts)))
     flags = None if flags is None else jnp.full(count, flags.any())
     return Chunk(kept[:, :count], logs.ravel()[:count], flags)

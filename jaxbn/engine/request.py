@@ -22,6 +22,7 @@ PATIENCE = 1_000_000  # open-ended runs give up after this many draws without we
 TRIAL_DRAWS = 2**13
 
 _MOST_WORK_UNASKED = 2 * 10**10  # node draws: about half a minute
+_TYPICAL_VARIANCE, _NODE_DRAWS_PER_SECOND = 0.1, 10**8
 _TRIAL_STREAM = 2**31 - 2  # past any row of a batch
 
 
@@ -30,6 +31,15 @@ class Stopping(NamedTuple):
     patience: int  # give up after this many draws if none had weight
     target_stderr: float | None
     time_limit: float | None
+
+    def expected_draws(self, num_variables: int) -> int:
+        """A low guess at how long the run will be, if it can stop early."""
+        guesses: list[float] = [self.num_samples]
+        if self.target_stderr is not None:
+            guesses.append(_TYPICAL_VARIANCE / max(self.target_stderr, 1e-6) ** 2)
+        if self.time_limit is not None:
+            guesses.append(self.time_limit * _NODE_DRAWS_PER_SECOND / num_variables)
+        return int(min(guesses))
 
 
 class Request(NamedTuple):

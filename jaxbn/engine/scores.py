@@ -26,10 +26,12 @@ from jaxbn.core.arrays import (
     take,
     to_device,
 )
-from jaxbn.core.lookup import Scope, addresses, counts_at, entry_indices, flattened
+from jaxbn.core.lookup import Scope, addresses, counts_at, flattened, run_indices
+from jaxbn.core.schedule import in_runs
 from jaxbn.engine.cases import Case
 from jaxbn.engine.request import Request
 from jaxbn.engine.source import Source
+from jaxbn.engine.sources.blocks import prepared
 from jaxbn.engine.sources.tables import TableSource
 from jaxbn.exact.problem import mentioned, relevant_factors
 from jaxbn.montecarlo.gradients import gradient_only, with_gradient_of
@@ -52,13 +54,13 @@ def log_product(
     logs = jnp.asarray(safe_log(flattened(tables)), float)
 
     @jax.checkpoint  # the backward pass finds the indices again, and so stores none
-    def add_table(total: Array, table: Array) -> tuple[Array, None]:
-        entries = take(logs, entry_indices(where, table, states))
-        return total + (entries if counted is None else jnp.where(counted[table], entries, 0)), None
+    def add_tables(total: Array, run: tuple[Array, Array]) -> tuple[Array, None]:
+        numbers, counts = run if counted is None else (run[0], run[1] & counted[run[0]])
+        entries = jnp.where(counts[..., None], take(logs, run_indices(where, numbers, states)), 0)
+        return total + (entries.sum(axis=0) if numbers.ndim else entries), None
 
-    return loops.scan(
-        add_table, jnp.zeros(states.shape[1], logs.dtype), lax.iota(jnp.int32, len(tables))
-    )[0]
+    start = jnp.zeros(states.shape[1], logs.dtype)
+    return loops.scan(add_tables, start, in_runs(len(tables), len(start)))[0]
 
 
 class _Tunable(NamedTuple):
@@ -119,14 +121,16 @@ def with_gradients(posterior: Posterior, request: Request, source: Source) -> Po
     def estimates(tunable: _Tunable, fixed: Any) -> tuple[Array, Array]:
         source, key, log_evidences, counts = fixed
         wanted = source.program.wanted | np.isin(np.arange(len(sizes)), relevant)
-        source = TableSource(source.cases, dataclasses.replace(source.program, wanted=wanted))
+        program = dataclasses.replace(source.program, wanted=wanted)
+        source = dataclasses.replace(source, program=program)
         where = to_device(addresses(targets.scopes, starts, sizes))
 
         def one_case(row: tuple[list[Array], Case, Array, Array]) -> tuple[Array, Array]:
             likelihoods, case, log_evidence, count = row
+            ready = prepared(source, case)
 
             def chunk_sums(first: Array) -> Array:
-                drawer = source.drawer(case, key, chunk)
+                drawer = ready.drawer(case, key, chunk)
                 states, log_weights, *_ = drawer.draw(drawer.blank(), first)
                 log_weights = jnp.where(jnp.arange(chunk) < count - first, log_weights, -np.inf)
                 scores = gradient_only(

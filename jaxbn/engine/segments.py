@@ -28,6 +28,7 @@ from jaxbn.engine.cases import Case
 from jaxbn.engine.request import Stopping
 from jaxbn.engine.scouting import Scouted
 from jaxbn.engine.source import Source
+from jaxbn.engine.sources.blocks import prepared
 from jaxbn.engine.tally import Layout, Tally
 from jaxbn.montecarlo.gradients import held_constant
 from jaxbn.montecarlo.sketches import quantiles_in
@@ -55,6 +56,7 @@ class Answer(NamedTuple):
 def compiled_answer(run: Run, case: Case, mesh: Mesh | None, most_rounds: int) -> Answer | Tally:
     """With `most_rounds`, the loop has that fixed length, and can be differentiated. A tally of
     counts alone is left for `answer_of`, which can then work on the host, in float64."""
+    run = run._replace(source=prepared(run.source, case))
     scout = functools.partial(_scouted, run, case)
     blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), jax.eval_shape(scout))
     scouted = blank and loops.cond(case.valid, scout, lambda: to_device(blank))
@@ -83,6 +85,7 @@ def compiled_answer(run: Run, case: Case, mesh: Mesh | None, most_rounds: int) -
 
 def hosted_answer(run: Run, case: Case, mesh: Mesh | None, progress: Progress) -> Answer:
     """Segments run on every core or device. The host merges them in float64, and keeps the time."""
+    run = run._replace(source=prepared(run.source, case))
     scouted = to_host(_scouted(run, case))
     rounds, case, rule = _rounds(run, case, mesh), to_host(case), run.rule
     total, began = to_host(tally.empty(run.layout)), time.monotonic()

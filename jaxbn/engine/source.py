@@ -15,7 +15,10 @@ from jaxbn.engine.scouting import Scouted
 
 
 class Chunk(NamedTuple):
-    """Draws, each with the log of P(x, e) / Q(x). A weight of NaN makes the case invalid."""
+    """Draws, each with the log of P(x, e) / Q(x). A weight of NaN makes the case invalid.
+
+    A long run's values are `Packed`. `entry_indices` reads those too, and `unpacked` gives rows.
+    """
 
     values: Shaped[Array, "variables draws"]  # state positions, or real values
     log_weights: Float[Array, " draws"]

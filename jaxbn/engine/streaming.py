@@ -32,16 +32,25 @@ from jaxbn.engine.request import Request, Stopping
 from jaxbn.engine.scores import with_gradients
 from jaxbn.engine.segments import Answer, Run, answer_of, compiled_answer, hosted_answer
 from jaxbn.engine.source import Source, without_cases
+from jaxbn.engine.sources.blocks import BlockSource
+from jaxbn.engine.sources.choosing import source_for
 from jaxbn.engine.tally import layout_of
 from jaxbn.model.base import structure_of
 from jaxbn.model.evidence import is_empty
 from jaxbn.montecarlo.gradients import refusing_gradients_in
+from jaxbn.proposals.resolving import ProposalLike
 from jaxbn.results.posterior import Posterior
 
 _MOST_CHUNKS_PER_SEGMENT = 256
 _FEWEST_SEGMENTS = 8  # so that short runs use several cores too
 _MOST_ROWS_PER_BLOCK, _SUMS_PER_BLOCK = 128, 2**17
 _SEGMENTS_OF_A_LONG_ROW = 64  # from here on a batch's rows are split too, since they may be few
+
+
+def tallied_from(request: Request, proposal: ProposalLike | None, method: str) -> Posterior:
+    """Importance sampling from `proposal`, and by likelihood weighting where it is silent."""
+    draws = request.stopping().expected_draws(len(request.targets.domain))
+    return tallied(request, source_for(request, proposal, draws=draws), method)
 
 
 def tallied(
@@ -145,6 +154,8 @@ def _blocks(run: Run, rows: Case, mesh: Mesh | None) -> Iterator[Answer]:
     num_rows, num_variables = rows.codes.shape
     fit = segment_work() // (run.rule.num_samples * num_variables)
     size = max(min(_SUMS_PER_BLOCK // (sum(run.layout.sizes) + 1), _MOST_ROWS_PER_BLOCK), 1)
+    if isinstance(run.source, BlockSource):  # which builds tables even for padding
+        size = min(size, max(fit, 1))
     used = min(size, max(fit, 1), -(-num_rows // (num_workers() if mesh is None else mesh.size)))
 
     def block(start: int) -> Case:

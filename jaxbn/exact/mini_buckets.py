@@ -8,7 +8,7 @@ Shifts are finite and cancel, so a message is zero only where the true sum is.
 
 import itertools
 import operator
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,7 +38,14 @@ class Bounded(NamedTuple):
 class _Round(NamedTuple):
     log_bound: Array
     log_messages: list[Array]
-    conditionals: list[Any]  # of each cluster's variable given its separator
+    conditionals: dict[int, Any]  # of each loose cluster's variable given its separator
+    scales: list[Any]  # what was taken out of each message
+
+
+class _Before(NamedTuple):
+    last: _Round
+    context: dict[int, Array]  # what it learnt about each split part's separator
+    loose: set[int]
 
 
 def mini_bucket_messages(
@@ -56,14 +63,16 @@ def mini_bucket_messages(
     one_round = plan.is_exact or is_traced([factor.values for factor in logs])
     work = plan.total + _ENTRIES_PER_CLUSTER * len(plan.clusters)
     rounds = 1 if one_round else min(1 + tightening // work, _MOST_ROUNDS)
-    latest = _inward(plan, buckets, logs, weights, None, keep=rounds > 1)
+    loose = _loose_clusters(plan, buckets)
+    latest = _inward(plan, buckets, logs, weights, None, keep=loose if rounds > 1 else ())
     best = latest
     for left in reversed(range(rounds - 1)):
         if latest.log_bound == -np.inf:
             break
         context, entropies = _outward(plan, buckets, latest, weights)
         weights = _reweighted(buckets, weights, entropies)
-        latest = _inward(plan, buckets, logs, weights, context, keep=left > 0)
+        before = _Before(latest, context, loose)
+        latest = _inward(plan, buckets, logs, weights, before, keep=loose if left else ())
         gain = best.log_bound - latest.log_bound
         best = latest if gain > 0 else best
         if gain < _WORTHWHILE_GAIN:
@@ -71,20 +80,33 @@ def mini_bucket_messages(
     return Bounded(constant + best.log_bound, [factor.values for factor in logs], best.log_messages)
 
 
+def _loose_clusters(plan: Plan, buckets: list[list[int]]) -> set[int]:
+    """Those that are split, or lie above one that is. No round changes the others' messages."""
+    loose: set[int] = set()
+    for bucket in buckets:
+        if len(bucket) > 1 or not loose.isdisjoint(plan.clusters[bucket[0]].children):
+            loose.update(bucket)
+    return loose
+
+
 def _inward(
     plan: Plan,
     buckets: list[list[int]],
     logs: Sequence[Factor],
     weights: Sequence[float],
-    context: dict[int, Array] | None,
+    before: _Before | None,
     *,
-    keep: bool,
+    keep: Container[int],
 ) -> _Round:
-    """`context` holds what the last round learnt about each split part's separator."""
+    """It will `keep` the conditionals of those clusters, for a pass outward."""
     xp = namespace([factor.values for factor in logs])
     messages: list[Array] = []
-    scales, conditionals = [np.float64(0)], []
+    scales, conditionals = [], {}
     for bucket in buckets:
+        if before is not None and bucket[0] not in before.loose:
+            messages.append(before.last.log_messages[bucket[0]])
+            scales.append(before.last.scales[bucket[0]])
+            continue
         parts = []
         for number in bucket:
             cluster = plan.clusters[number]
@@ -97,7 +119,7 @@ def _inward(
                 combined([aligned(values, scope, cluster.scope) for scope, values in inputs], _add)
             )
         if len(bucket) > 1:
-            outside = [0.0 if context is None else context.pop(number) for number in bucket]
+            outside = [0.0 if before is None else before.context.pop(number) for number in bucket]
             parts = _matched(parts, [weights[number] for number in bucket], outside)
         for number, part in zip(bucket, parts, strict=True):
             peak = reduced("maximum", part, [0])
@@ -107,9 +129,9 @@ def _inward(
             scale = message.max()
             scales.append(scale if is_traced(scale) else np.float64(scale))
             messages.append(message - xp.where(scale == -np.inf, xp.zeros_like(scale), scale))
-            if keep:
-                conditionals.append((table / sums, message))
-    return _Round(pairwise_sum(scales), messages, conditionals)
+            if number in keep:
+                conditionals[number] = table / sums, message
+    return _Round(pairwise_sum([np.float64(0), *scales]), messages, conditionals, scales)
 
 
 def _add(first: Array, second: Array) -> AnyArray:
@@ -145,11 +167,12 @@ def _outward(
     split = {number for bucket in buckets if len(bucket) > 1 for number in bucket}
     separators: dict[int, Array] = {}
     context, entropies = {}, {}
-    for number, cluster in reversed(list(enumerate(plan.clusters))):
-        conditional, message = last.conditionals.pop()
+    while last.conditionals:
+        number, (conditional, message) = last.conditionals.popitem()
+        cluster = plan.clusters[number]
         separator = separators.pop(number, np.ones((), conditional.dtype))
         belief = conditional * separator
-        for child in cluster.children:
+        for child in filter(last.conditionals.__contains__, cluster.children):
             separators[child] = summed_to(belief, cluster.scope, plan.clusters[child].separator)
         if number in split:
             tiny = np.finfo(belief.dtype).tiny

@@ -39,7 +39,7 @@ def first_ancestry(count: int, num_cuts: int = _CUTS) -> Ancestry:
 
 
 def after_resampling(ancestry: Ancestry, offspring: Offspring, ess: Array) -> Ancestry:
-    count, dtype = len(offspring.ends), ancestry.gains.dtype
+    count, dtype = len(offspring.parents), ancestry.gains.dtype
     # By the copies expected and not those drawn, whose own noise leaves the estimate as it is.
     whole, fraction = (_at(its, ancestry.edges) for its in offspring.expected_ends)
     extra = (whole - ancestry.edges).astype(dtype) + fraction.astype(dtype) * 2.0**-32

@@ -21,9 +21,12 @@ from jaxbn.filtering.rounding import FLOATS_PER_SENSOR_NOISE, Probed, blurs_stat
 from jaxbn.montecarlo.gradients import gradient_only, refusing_gradients_in, with_no_gradient_where
 from jaxbn.montecarlo.jumps import jump_causes
 from jaxbn.montecarlo.particle_keys import for_each_particle
+from jaxbn.montecarlo.quick_normals import with_quick_normals
 
 Gradient: TypeAlias = Literal["auto", "pathwise", "score"]
 GRADIENTS: tuple[Gradient, ...] = get_args(Gradient)
+
+_MANY_PARTICLES = 2**12  # from here on, drawing is most of the time
 
 _NO_DENSITIES = (
     "This model's draws or likelihood may jump as its parameters change, which autodiff cannot "
@@ -119,7 +122,8 @@ class PerParticle:
             )
 
         def drawn(source: _Source) -> tuple[Any, Array]:
-            new = for_each_particle(source.draw, key, count, *old)
+            draw = with_quick_normals(source.draw) if count >= _MANY_PARTICLES else source.draw
+            new = for_each_particle(draw, key, count, *old)
             new = _like(new, old[0]) if old else new
             if not self._needs_scores(source, key, new, old, inputs):
                 return new, jnp.zeros(count)

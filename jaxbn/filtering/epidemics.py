@@ -34,6 +34,12 @@ class StochasticSIR:
 
     An observation counts a step's new cases. It is Poisson with mean m = reporting cases +
     background. With `dispersion` k it is negative binomial, with variance m + m^2 / k.
+
+    >>> import jax, jaxbn
+    >>> model = jaxbn.StochasticSIR(
+    ...     population=1000, initial_infected=10, infection_rate=0.4, recovery_rate=0.15)
+    >>> jaxbn.simulate(jax.random.key(0), model, num_steps=30).states.infected.shape
+    (30,)
     """
 
     population: int = field(metadata={"static": True})

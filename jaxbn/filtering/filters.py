@@ -16,6 +16,7 @@ from jaxbn.filtering.dynamics import GRADIENTS, Gradient
 from jaxbn.filtering.linear import SwitchingLinearGaussian
 from jaxbn.filtering.result import FilterResult, reported
 from jaxbn.filtering.scan import Filter, run_first_step, run_next_step, run_series
+from jaxbn.filtering.spares import num_spares
 from jaxbn.filtering.step import FilterState, Settings
 from jaxbn.filtering.switching import REGIME_PROPOSALS, RegimeProposal
 from jaxbn.model.dynamic import DynamicNetwork
@@ -68,6 +69,14 @@ def particle_filter(
         gradient: how `jax.grad` passes through draws. "pathwise" differentiates them, and "score"
             uses their log densities. "auto" is "pathwise" unless the model has jumps.
         mesh: devices to split a batch's series across.
+
+    >>> import jax, jaxbn
+    >>> walk = jaxbn.LinearGaussian(initial_mean=0, initial_cov=1, transition_matrix=1,
+    ...     transition_cov=1, observation_matrix=1, observation_cov=1)
+    >>> out = jaxbn.particle_filter(jax.random.key(0), walk, [1, None, 2], num_particles=1000)
+    >>> exact = jaxbn.kalman_filter(walk, [1, None, 2]).log_likelihood
+    >>> bool(abs(out.log_likelihood - exact) < 4 * out.log_likelihood_stderr)
+    True
     """
     filter_ = checked_filter(
         model, proposal, look_ahead, resampling, ess_threshold, summary, gradient
@@ -84,7 +93,7 @@ def particle_filter(
             bool(keep_history),
             *series,
             checked_mesh(mesh),
-            loop_length=count if mesh is None else 1,
+            loop_length=count + num_spares(count) if mesh is None else 1,
         )
     return reported(result)
 
@@ -109,6 +118,15 @@ def switching_filter(
 
     The "optimal" proposal draws the regime given the observation, at the cost of a Kalman step for
     every regime. "prior" draws it blind. Other options are those of `particle_filter`.
+
+    >>> import jax, jaxbn
+    >>> model = jaxbn.SwitchingLinearGaussian(
+    ...     initial_probs=[0.6, 0.4], switch_probs=[[0.7, 0.3], [0.2, 0.8]],
+    ...     initial_mean=0, initial_cov=1, transition_matrix=[1, 1], transition_cov=[0.1, 4],
+    ...     observation_matrix=[1, 1], observation_cov=[1, 1])
+    >>> out = jaxbn.switching_filter(jax.random.key(0), model, [0, 3, 3], num_particles=10_000)
+    >>> bool(abs(out.regime_probs[-1, 1] - 0.661) < 0.03)
+    True
     """
     check_choice("regime proposal", proposal, REGIME_PROPOSALS)
     return particle_filter(
@@ -143,6 +161,12 @@ def filter_init(
 
     For the Rao-Blackwellised filter, give the `proposal` "optimal" or "prior" here and at each
     step.
+
+    >>> import jax, jaxbn
+    >>> key, model = jax.random.key(0), jaxbn.StochasticVolatility(mu=-1.0, rho=0.9, sigma=0.3)
+    >>> state, step = jaxbn.filter_init(key, model, 0.5, num_particles=1000)
+    >>> round(float(step.mean))
+    -1
     """
     filter_ = checked_filter(model, proposal, None, "systematic", 0.5, summary, gradient)
     count = whole_number("num_particles", num_particles, most=MAX_PARTICLES)
@@ -170,7 +194,15 @@ def filter_step(
 ) -> tuple[FilterState, FilterResult]:
     """Take in one more observation, giving the new state and that step's result.
 
-    With the key `jax.random.fold_in(key, t)` at each step t, this retraces `particle_filter`.
+    With the key `jax.random.fold_in(key, t)` at each step t, and t = 0 for `filter_init`, this
+    retraces `particle_filter`.
+
+    >>> import jax, jaxbn
+    >>> key, model = jax.random.key(0), jaxbn.StochasticVolatility(mu=-1.0, rho=0.9, sigma=0.3)
+    >>> state, _ = jaxbn.filter_init(key, model, 0.5, num_particles=1000)
+    >>> state, step = jaxbn.filter_step(jax.random.fold_in(key, 1), model, state, -1.0)
+    >>> int(state.num_steps)
+    2
     """
     if not isinstance(state, FilterState):
         raise JaxbnError(

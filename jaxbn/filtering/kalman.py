@@ -55,9 +55,10 @@ def kalman_filter(
     Any entry of an observation may be NaN, for missing. Use `jax.vmap` for a batch. An eager call
     works in float64, and gives NumPy arrays of float64 if JAX's own floats cannot hold the result.
 
-    >>> walk = LinearGaussian(initial_mean=0, initial_cov=1, transition_matrix=1,
+    >>> import jaxbn
+    >>> walk = jaxbn.LinearGaussian(initial_mean=0, initial_cov=1, transition_matrix=1,
     ...                       transition_cov=1, observation_matrix=1, observation_cov=1)
-    >>> round(float(kalman_filter(walk, [1, None, 2]).log_likelihood), 4)
+    >>> round(float(jaxbn.kalman_filter(walk, [1, None, 2]).log_likelihood), 4)
     -3.3823
     """
     return _checked_run(model, observations, inputs, smooth=False)
@@ -67,7 +68,14 @@ def kalman_filter(
 def kalman_smoother(
     model: LinearGaussian, observations: Array, *, inputs: Array | None = None
 ) -> FilterResult:
-    """As `kalman_filter`, but each step's `mean` and `cov` are given the whole series."""
+    """As `kalman_filter`, but each step's `mean` and `cov` are given the whole series.
+
+    >>> import jaxbn
+    >>> walk = jaxbn.LinearGaussian(initial_mean=0, initial_cov=1, transition_matrix=1,
+    ...     transition_cov=1, observation_matrix=1, observation_cov=1)
+    >>> round(float(jaxbn.kalman_smoother(walk, [1.0, 2.0]).mean[0, 0]), 4)
+    0.8
+    """
     return _checked_run(model, observations, inputs, smooth=True)
 
 

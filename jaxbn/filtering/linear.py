@@ -67,6 +67,12 @@ class LinearGaussian(_Linear):
     `transition_input_matrix` B (D, U) and `observation_input_matrix` C (E, U).
 
     Any of these but the initial two may be a function, which gives it from a step's `inputs`.
+
+    >>> import jaxbn
+    >>> walk = jaxbn.LinearGaussian(initial_mean=0, initial_cov=1, transition_matrix=1,
+    ...     transition_cov=1, observation_matrix=1, observation_cov=1)
+    >>> jaxbn.kalman_filter(walk, [1.0]).mean.round(4).tolist()
+    [[0.5]]
     """
 
     # Known fields in float64, for the Kalman filter. It is no leaf, but `replace` passes it on.
@@ -115,6 +121,14 @@ class SwitchingLinearGaussian(_Linear):
     `initial_probs` is (K,), and `switch_probs` (K, K) from row to column. All other fields but the
     initial mean and covariance have a leading axis of K. Regime t governs the move into step t
     and observation t. Its state is a pair (`regime`, `state`).
+
+    >>> import jax, jaxbn
+    >>> model = jaxbn.SwitchingLinearGaussian(
+    ...     initial_probs=[0.6, 0.4], switch_probs=[[0.7, 0.3], [0.2, 0.8]],
+    ...     initial_mean=0, initial_cov=1, transition_matrix=[1, 1], transition_cov=[0.1, 4],
+    ...     observation_matrix=[1, 1], observation_cov=[1, 1])
+    >>> jaxbn.simulate(jax.random.key(0), model, num_steps=5).states.regime.shape
+    (5,)
     """
 
     initial_probs: Array

@@ -22,7 +22,14 @@ from jaxbn.montecarlo.categorical import draw_state, log_chance
 @pytree_of_fields
 @dataclass(frozen=True, eq=False, kw_only=True)
 class StochasticVolatility:
-    """x' = mu + rho (x - mu) + sigma e, observed as y ~ N(0, exp(x)). x starts out stationary."""
+    """x' = mu + rho (x - mu) + sigma e, observed as y ~ N(0, exp(x)). x starts out stationary.
+
+    >>> import jax, jaxbn
+    >>> key, model = jax.random.key(0), jaxbn.StochasticVolatility(mu=-1.0, rho=0.9, sigma=0.3)
+    >>> out = jaxbn.particle_filter(key, model, [0.5, -1.0, 0.2], num_particles=1000)
+    >>> out.mean.shape
+    (3,)
+    """
 
     mu: Array
     rho: Array
@@ -63,6 +70,13 @@ class HiddenMarkov:
 
     Give `emission_probs` (K, M) for observations 0 to M - 1, or `emission_mean` and
     `emission_std` (K,) for Gaussian ones. A filter's `regime_probs` holds P(state) at each step.
+
+    >>> import jax, jaxbn
+    >>> model = jaxbn.HiddenMarkov(initial_probs=[0.6, 0.4],
+    ...     transition_probs=[[0.7, 0.3], [0.2, 0.8]], emission_probs=[[0.9, 0.1], [0.3, 0.7]])
+    >>> out = jaxbn.particle_filter(jax.random.key(0), model, [1, 0, 1], num_particles=1000)
+    >>> round(float(out.regime_probs[0, 1]), 1)
+    0.8
     """
 
     initial_probs: Array

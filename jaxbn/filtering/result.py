@@ -29,7 +29,10 @@ class History(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class FilterResult:
-    """Per-step fields have a leading axis of steps, after any batch axes. One step has none.
+    """What a filter found: the likelihood, and estimates for each step.
+
+    Those have a leading axis of steps, after any batch axes, unless they are from `filter_init` or
+    `filter_step`.
 
     Estimates are NaN from a collapse on, and past a series' length. Fields that do not apply to
     the model or the filter are None. For a dynamic network, `result[name]` is a variable's
@@ -52,7 +55,13 @@ class FilterResult:
         ess: per step, the effective number of particles after weighting.
         resampled: per step, whether it began by resampling.
         state: the last `FilterState`, to go on from or to forecast from.
-        history: with `keep_history`, all that smoothing needs.
+        history: with `keep_history`, every step's `particles`, `log_weights` and `ancestors`.
+
+    >>> import jax, jaxbn
+    >>> key, model = jax.random.key(0), jaxbn.StochasticVolatility(mu=-1.0, rho=0.9, sigma=0.3)
+    >>> out = jaxbn.particle_filter(key, model, [0.5, -1.0, 0.2], num_particles=1000)
+    >>> out.mean.shape, out.mean_stderr.shape, bool(out.status == jaxbn.Status.OK)
+    ((3,), (3,), True)
     """
 
     log_likelihood: Float[jax.Array, "*batch"]

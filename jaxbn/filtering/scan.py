@@ -26,6 +26,7 @@ from jaxbn.filtering.result import FilterResult, History, result_of
 from jaxbn.filtering.rounding import Probed, has_coarse_inputs, probed_steps
 from jaxbn.filtering.series import num_steps_of
 from jaxbn.filtering.slices import SliceParticles
+from jaxbn.filtering.spares import num_spares, without_spares
 from jaxbn.filtering.step import (
     FilterState,
     Settings,
@@ -33,7 +34,9 @@ from jaxbn.filtering.step import (
     blanked,
     first_step,
     next_step,
+    padded,
     step_keys,
+    unpadded,
 )
 from jaxbn.filtering.switching import KalmanParticles
 from jaxbn.filtering.tracking import has_few_ancestors, has_lost_track, misses_exact_states
@@ -57,6 +60,9 @@ class Filter(NamedTuple):
             return KalmanParticles(self.model, self.proposal)
         return PerParticle(self.model, self.proposal, self.gradient)
 
+    def rounding_up(self, count: int) -> "Filter":
+        return self._replace(settings=self.settings._replace(spares=num_spares(count)))
+
     def first_step(
         self, key: Key, dynamics: Dynamics, count: int, observation: Any, inputs: Any
     ) -> tuple[FilterState, StepReport]:
@@ -74,6 +80,7 @@ class Filter(NamedTuple):
     ) -> FilterResult:
         """Its status may be a `Cause`. `reports` and `steps` are of one step, or of a series.
         Going on from a stored state, there is no `ancestry`."""
+        state = unpadded(state, self.settings.spares)
         is_dynamic, count = isinstance(self.model, DynamicNetwork), len(state.log_weights)
         domain = structure_of(self.model.initial).domain if is_dynamic else None
         held, steps = lax.stop_gradient((reports._replace(summary=None), steps))
@@ -145,7 +152,7 @@ def _rehearse_series(
 def run_first_step(
     key: Key, filter_: Filter, count: int, observation: Any, inputs: Any
 ) -> FilterResult:
-    dynamics = filter_.dynamics(observation)
+    filter_, dynamics = filter_.rounding_up(count), filter_.dynamics(observation)
     state, report = filter_.first_step(key, dynamics, count, observation, inputs)
     step = Probed(0, observation, inputs)
     return filter_.result(dynamics, state, report, step, first_ancestry(count))
@@ -155,8 +162,9 @@ def run_first_step(
 def run_next_step(
     key: Key, filter_: Filter, state: FilterState, observation: Any, inputs: Any
 ) -> FilterResult:
-    dynamics = filter_.dynamics(observation)
-    ancestry, step = first_ancestry(len(state.log_weights), 1), (observation, inputs)
+    count, dynamics = len(state.log_weights), filter_.dynamics(observation)
+    ancestry, step = first_ancestry(count, 1), (observation, inputs)
+    filter_, state = filter_.rounding_up(count), padded(state, num_spares(count))
     new, _, report, _ = next_step(
         step_keys(key), dynamics, filter_.settings, state, ancestry, *step
     )
@@ -208,7 +216,8 @@ def one_series(
     length: Array,
 ) -> FilterResult:
     def kept(state: FilterState, ancestors: Array) -> Any:
-        return (state.particles, state.log_weights, ancestors) if keep_history else None
+        history = (state.particles, state.log_weights, ancestors) if keep_history else None
+        return without_spares(history, spares)
 
     def step(before: tuple[FilterState, Ancestry], given: tuple[Any, Any]) -> Any:
         keys, data = given
@@ -226,7 +235,8 @@ def one_series(
             )
         return (new, ancestry), (report, kept(new, ancestors))
 
-    num_steps, itself = num_steps_of(observations, inputs), lax.iota(jnp.int32, count)
+    filter_, spares = filter_.rounding_up(count), num_spares(count)
+    num_steps, itself = num_steps_of(observations, inputs), lax.iota(jnp.int32, count + spares)
     data = jnp.arange(num_steps), observations, inputs
     if length is not None:  # padding may be anything, even NaN, and must not reach a gradient
         data = (
@@ -247,7 +257,7 @@ def one_series(
         step, (state, first_ancestry(count)), jax.tree.map(lambda leaf: leaf[1:], (keys, data))
     )
     reports, history = jax.tree.map(
-        lambda first, rest: jnp.concatenate([first[None], rest]),
+        lambda first, rest: jnp.concatenate([jnp.asarray(first)[None], rest]),
         (report, kept(state, itself)),
         later,
     )

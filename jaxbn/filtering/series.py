@@ -78,7 +78,8 @@ def num_steps_of(observations: Any, inputs: Any, batch_shape: tuple[int, ...] = 
 def pad_series(series: Sequence[Any]) -> tuple[Any, np.ndarray]:
     """Series of unequal length as one batch, and their `lengths`, as the filters take them.
 
-    >>> observations, lengths = pad_series([[1.0, 2.0, 3.0], [4.0]])
+    >>> import jaxbn
+    >>> observations, lengths = jaxbn.pad_series([[1.0, 2.0, 3.0], [4.0]])
     >>> observations.shape, lengths.tolist()
     ((2, 3), [3, 1])
     """

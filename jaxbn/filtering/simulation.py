@@ -49,7 +49,14 @@ class Simulation(NamedTuple):
 
 @in_standard_modes
 def simulate(key: Key, model: Any, *, num_steps: int, inputs: Any = None) -> Simulation:
-    """One path from the model's start, with a leading axis of steps. Use `jax.vmap` for many."""
+    """One path from the model's start, with a leading axis of steps. Use `jax.vmap` for many.
+
+    >>> import jax, jaxbn
+    >>> key, model = jax.random.key(0), jaxbn.StochasticVolatility(mu=-1.0, rho=0.9, sigma=0.3)
+    >>> path = jaxbn.simulate(key, model, num_steps=50)
+    >>> path.states.shape, path.observations.shape
+    ((50,), (50,))
+    """
     with naming_absent_inputs(inputs):
         paths = _paths(checked_key(key), model, None, 1, *_steps(num_steps, inputs))
     return jax.tree.map(lambda leaf: leaf[0], paths)
@@ -69,6 +76,12 @@ def forecast(
 
     Step 0 is the one after the last observation, and takes `inputs[0]`. The filter's whole result
     will do too, and from a Kalman filter it is needed.
+
+    >>> import jax, jaxbn
+    >>> key, model = jax.random.key(0), jaxbn.StochasticVolatility(mu=-1.0, rho=0.9, sigma=0.3)
+    >>> out = jaxbn.particle_filter(key, model, [0.5, -1.0, 0.2], num_particles=1000)
+    >>> jaxbn.forecast(key, model, out.state, num_steps=5, num_paths=100).observations.shape
+    (100, 5)
     """
     if isinstance(state, FilterResult) and state.state is None:
         count = whole_number("num_paths", num_paths)

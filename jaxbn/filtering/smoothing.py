@@ -48,6 +48,12 @@ def smooth(
     particles back, which is cheap, but long ago they all share a few ancestors. "backward" draws
     each step afresh, in O(paths x particles), and needs the model's `transition_log_prob`.
     A dynamic network's paths are state positions by name. An eager call warns if the paths merge.
+
+    >>> import jax, jaxbn
+    >>> key, model = jax.random.key(0), jaxbn.StochasticVolatility(mu=-1.0, rho=0.9, sigma=0.3)
+    >>> out = jaxbn.particle_filter(key, model, [0.5, -1.0], num_particles=1000, keep_history=True)
+    >>> jaxbn.smooth(key, model, out, num_paths=100).shape
+    (100, 2)
     """
     check_choice("smoothing method", method, ("backward", "ancestors"))
     history = result.history if isinstance(result, FilterResult) else None

@@ -15,6 +15,7 @@ from jaxbn.filtering.ancestry import Ancestry, after_resampling
 from jaxbn.filtering.averages import FEWEST_BLOCKS
 from jaxbn.filtering.dynamics import Dynamics, Moments
 from jaxbn.filtering.gaps import is_missing
+from jaxbn.filtering.spares import with_spares, with_weightless_spares, without_spares
 from jaxbn.montecarlo.resampling import resample_in_order
 from jaxbn.montecarlo.weights import ratio, summarise
 
@@ -27,12 +28,18 @@ class FilterState(NamedTuple):
 
     Attributes:
         particles: the model's states, with a leading axis of particles on every leaf.
-        log_weights: their logs, which sum to one as weights.
+        log_weights: the logs of the particles' weights, which sum to one.
         ess: their effective number.
         log_likelihood: of all observations so far.
         num_steps: how many there have been.
         status: the worst `Status` so far.
         failed_step: the step, from 0, at which that status arose; -1 while it is OK.
+
+    >>> import jax, jaxbn
+    >>> key, model = jax.random.key(0), jaxbn.StochasticVolatility(mu=-1.0, rho=0.9, sigma=0.3)
+    >>> state, _ = jaxbn.filter_init(key, model, 0.5, num_particles=1000)
+    >>> state.particles.shape, int(state.num_steps)
+    ((1000,), 1)
     """
 
     particles: Any
@@ -60,6 +67,18 @@ class Settings(NamedTuple):
     ess_threshold: AnyArray = 0.5
     look_ahead: Callable[..., Array] | None = None
     summary: Callable[..., Any] | None = None
+    spares: int = 0  # the last so many of a state's particles, within a step
+
+
+def padded(state: FilterState, spares: int) -> FilterState:
+    particles, log_weights = with_spares((state.particles, state.log_weights), spares)
+    log_weights = with_weightless_spares(log_weights, spares)
+    return state._replace(particles=particles, log_weights=log_weights)
+
+
+def unpadded(state: FilterState, spares: int) -> FilterState:
+    particles, log_weights = without_spares((state.particles, state.log_weights), spares)
+    return state._replace(particles=particles, log_weights=log_weights)
 
 
 def first_step(
@@ -71,7 +90,8 @@ def first_step(
     observation: Any,
     inputs: Any,
 ) -> tuple[FilterState, StepReport]:
-    particles, increments = dynamics.move(key, count, None, observation, inputs)
+    particles, increments = dynamics.move(key, count + settings.spares, None, observation, inputs)
+    increments = with_weightless_spares(increments, settings.spares)
     zero, status = (
         jnp.zeros((), increments.dtype),
         jnp.where(valid, Status.OK.value, Status.INVALID_INPUT.value),
@@ -107,25 +127,27 @@ def next_step(
 ) -> tuple[FilterState, Ancestry, StepReport, Array]:
     """Also gives each new particle's ancestor."""
     resample_key, move_key = keys
-    count, priorities, ess = len(state.log_weights), lax.stop_gradient(state.log_weights), state.ess
+    size, priorities, ess = len(state.log_weights), lax.stop_gradient(state.log_weights), state.ess
+    count = size - settings.spares
     if settings.look_ahead is not None:
         look = jax.vmap(settings.look_ahead, (None, 0, None))
         hints = loops.cond(
             is_missing(observation),
-            lambda: jnp.zeros(count),
-            lambda: look(observation, state.particles, inputs).reshape(count).astype(float),
+            lambda: jnp.zeros(size),
+            lambda: look(observation, state.particles, inputs).reshape(size).astype(float),
         )
-        priorities += lax.stop_gradient(hints)
+        priorities += with_weightless_spares(lax.stop_gradient(hints), settings.spares)
         ess = summarise(priorities)[0].ess
 
     def resample() -> tuple[Any, Array, Array, Ancestry]:
-        summary, weights = summarise(priorities)
+        summary, weights = summarise(priorities, count)
         offspring = resample_in_order(resample_key, weights, count, settings.resampling)
-        ancestors = offspring.parents
+        ancestors = with_spares(offspring.parents, settings.spares)
         # Weight over the chance of being chosen keeps the likelihood unbiased. With that chance
         # held constant, it also gives the gradient of resampling (Scibior and Wood, 2021).
         log_weights = (state.log_weights - priorities)[ancestors] + summary.log_mean
         log_weights = jnp.where(summary.total == 0, -np.inf, log_weights)
+        log_weights = with_weightless_spares(log_weights, settings.spares)
         particles = jax.tree.map(lambda leaf: leaf[ancestors], state.particles)
         return particles, log_weights, ancestors, after_resampling(ancestry, offspring, ess)
 
@@ -133,9 +155,9 @@ def next_step(
     particles, log_weights, ancestors, ancestry = loops.cond(
         resampled,
         resample,
-        lambda: (state.particles, state.log_weights, lax.iota(jnp.int32, count), ancestry),
+        lambda: (state.particles, state.log_weights, lax.iota(jnp.int32, size), ancestry),
     )
-    particles, increments = dynamics.move(move_key, count, particles, observation, inputs)
+    particles, increments = dynamics.move(move_key, size, particles, observation, inputs)
     # A particle with no weight may lie where the model is undefined.
     log_weights = jnp.where(log_weights == -np.inf, log_weights, log_weights + increments)
     state, report = _weighed(dynamics, settings, state, particles, log_weights, resampled)
@@ -178,7 +200,11 @@ def _weighed(
         status,
         jnp.where(is_news, before.num_steps, before.failed_step),
     )
-    own = None if settings.summary is None else settings.summary(particles, weights)
+    own = (
+        None
+        if settings.summary is None
+        else settings.summary(*without_spares((particles, weights), settings.spares))
+    )
     moments, own = blanked((dynamics.moments(particles, weights), own), is_alive)
     witness = jax.tree.map(lambda leaf: lax.stop_gradient(leaf[0]), particles)
     zero = jnp.zeros((), float_dtype())

@@ -43,6 +43,12 @@ def load_cases(
     """Read evidence from CSV, TSV, JSON, Parquet or Excel, or from a Netica, Hugin or UAI file.
 
     `encoding` is for a file that is not Unicode.
+
+    >>> import pathlib, jaxbn
+    >>> _ = pathlib.Path("cases.csv").write_text("id,smoke\\nhall,yes\\nroof,NA\\n")
+    >>> cases = jaxbn.load_cases("cases.csv", jaxbn.example("fire_alarm"))
+    >>> cases.evidence.codes.shape, list(cases.columns["id"])
+    ((2, 6), ['hall', 'roof'])
     """
     with assuming_encoding(encoding):
         return cases_without(path, network, ())

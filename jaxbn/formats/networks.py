@@ -59,6 +59,12 @@ def load(path: str | os.PathLike[str], *, encoding: str | None = None) -> Any:
     The content tells which, and it may be gzipped. Gives a `Network`, or a `MarkovNetwork` from UAI
     factors, or a `DynamicNetwork` from a dynamic XDSL file. Errors give the file and the line.
     `encoding` is for a file that is not Unicode.
+
+    >>> import pathlib, jaxbn
+    >>> text = "variable coin { type discrete [2] { H, T }; } probability (coin) { table .5, .5; }"
+    >>> _ = pathlib.Path("coin.bif").write_text("network toss {} " + text)
+    >>> jaxbn.load("coin.bif").states("coin")
+    ('H', 'T')
     """
     if not isinstance(path, str | os.PathLike):
         raise JaxbnError(f"load takes the path of a file, not {quoted(path)}.")
@@ -115,6 +121,11 @@ def save(
 
     `format` is "bif", "xmlbif", "net", "xdsl", "dne", "uai" or "json". By default the extension
     decides, and a final ".gz" compresses. Labels are written as text.
+
+    >>> import jaxbn
+    >>> jaxbn.save(jaxbn.example("fire_alarm"), "fire.xdsl")
+    >>> jaxbn.load("fire.xdsl").parents("smoke")
+    ('fire',)
     """
     if not isinstance(network, Network | MarkovNetwork | DynamicNetwork) or not isinstance(
         path, str | os.PathLike

@@ -13,7 +13,13 @@ from jaxbn.model.table import Table
 
 
 def from_pgmpy(model: Any) -> Network:
-    """From a `DiscreteBayesianNetwork` or a `LinearGaussianBayesianNetwork`. Names become text."""
+    """From a `DiscreteBayesianNetwork` or a `LinearGaussianBayesianNetwork`. Names become text.
+
+    >>> import jaxbn
+    >>> model = jaxbn.to_pgmpy(jaxbn.example("fire_alarm"))
+    >>> jaxbn.from_pgmpy(model).parents("smoke")
+    ('fire',)
+    """
     kinds = {kind.__name__ for kind in type(model).__mro__}
     if kinds.isdisjoint({"DiscreteBayesianNetwork", "LinearGaussianBayesianNetwork"}):
         raise JaxbnError(
@@ -72,7 +78,12 @@ def _to_pgmpy_gaussians(network: Network) -> Any:
 
 
 def to_pgmpy(network: Network) -> Any:
-    """As a `DiscreteBayesianNetwork`, or as a `LinearGaussianBayesianNetwork`."""
+    """As a `DiscreteBayesianNetwork`, or as a `LinearGaussianBayesianNetwork`.
+
+    >>> import jaxbn
+    >>> jaxbn.to_pgmpy(jaxbn.example("fire_alarm")).get_parents("smoke")
+    ['fire']
+    """
     require_directed(network, "to_pgmpy")
     if structure_of(network).domain.continuous:
         return _to_pgmpy_gaussians(network)
@@ -93,7 +104,13 @@ def to_pgmpy(network: Network) -> Any:
 
 
 def from_pyagrum(model: Any) -> Network:
-    """From a `BayesNet`."""
+    """From a `BayesNet`.
+
+    >>> import jaxbn
+    >>> import pyagrum
+    >>> jaxbn.from_pyagrum(pyagrum.fastBN("rain->wet")).parents("wet")
+    ('rain',)
+    """
     if not any(kind.__name__ == "BayesNet" for kind in type(model).__mro__):
         raise JaxbnError(f"Expected a pyAgrum BayesNet, not a {type(model).__name__}.")
     tables = {}
@@ -107,7 +124,12 @@ def from_pyagrum(model: Any) -> Network:
 
 
 def to_pyagrum(network: Network) -> Any:
-    """As a `BayesNet`, with labels as text."""
+    """As a `BayesNet`, with labels as text.
+
+    >>> import jaxbn
+    >>> jaxbn.to_pyagrum(jaxbn.example("fire_alarm")).size()
+    6
+    """
     require_directed(network, "to_pyagrum")
     pyagrum = optional_module("pyagrum", "to_pyagrum", "pyagrum")
     model = pyagrum.BayesNet()

@@ -21,7 +21,12 @@ FORMAT, VERSION = "jaxbn proposal", 1
 
 
 def save_proposal(proposal: ProposalLike, path: str | os.PathLike[str], network: Network) -> None:
-    """Write a proposal made of tables, for use with this network alone."""
+    """Write a proposal made of tables, for use with this network alone.
+
+    >>> import jaxbn
+    >>> net = jaxbn.example("fire_alarm")
+    >>> jaxbn.save_proposal(jaxbn.epis_bn_proposal(net, {"smoke": "yes"}), "smoke.json", net)
+    """
     digest, is_ours = _digest(network), isinstance(proposal, Proposal)
     if callable(proposal) or (isinstance(proposal, Proposal) and eliminated_part(proposal)):
         raise JaxbnError(
@@ -51,7 +56,14 @@ def save_proposal(proposal: ProposalLike, path: str | os.PathLike[str], network:
 
 
 def load_proposal(path: str | os.PathLike[str], network: Network) -> Proposal:
-    """Read what `save_proposal` wrote. It is refused unless `network` is the same one."""
+    """Read what `save_proposal` wrote. It is refused unless `network` is the same one.
+
+    >>> import jaxbn
+    >>> net = jaxbn.example("fire_alarm")
+    >>> jaxbn.save_proposal(jaxbn.epis_bn_proposal(net, {"smoke": "yes"}), "smoke.json", net)
+    >>> jaxbn.load_proposal("smoke.json", net).method
+    'epis_bn'
+    """
     digest, text = _digest(network), read_text(path)
     with located(os.fspath(path)):
         try:

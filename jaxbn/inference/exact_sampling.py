@@ -51,7 +51,7 @@ def exact_sample(
     >>> import jax, jaxbn
     >>> x, y = jaxbn.Gaussian(0, 1), jaxbn.Gaussian(0, 1, weights=[1], parents=["x"])
     >>> net = jaxbn.Network({"x": x, "y": y})
-    >>> draws = exact_sample(jax.random.key(0), net, {"y": 2.0}, num_samples=100_000)
+    >>> draws = jaxbn.exact_sample(jax.random.key(0), net, {"y": 2.0}, num_samples=100_000)
     >>> round(float(draws["x"].mean()), 1)
     1.0
     """

@@ -61,7 +61,7 @@ def most_probable(
     outside `jit`, it searches for a fixed number of moves or for `time_limit` seconds.
 
     >>> import jax, jaxbn
-    >>> best = most_probable(jax.random.key(0), jaxbn.example("fire_alarm"), {"smoke": "yes"})
+    >>> best = jaxbn.most_probable(jax.random.key(0), jaxbn.example("fire_alarm"), {"smoke": "yes"})
     >>> best.assignment["fire"], best.method
     ('no', 'exact')
     """

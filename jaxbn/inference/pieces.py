@@ -13,6 +13,7 @@ from jaxbn.engine.assessing import status_of
 from jaxbn.engine.keeping import kept_draws, weighted_draws
 from jaxbn.engine.request import checked_count, checked_request
 from jaxbn.engine.source import Chunk, Source
+from jaxbn.engine.sources.blocks import prepared
 from jaxbn.engine.sources.choosing import source_for
 from jaxbn.engine.sources.nodes import NodeSource
 from jaxbn.model.base import Model
@@ -28,7 +29,8 @@ def weighted_pieces(
 ) -> Iterator[tuple[Array, Array]]:
     """The draws of `likelihood_weighting`, as states [variables, draws] and log weights."""
     count, request = checked_count(num_samples), checked_request(key, network, evidence)
-    source, summary, is_coarse = source_for(request), no_weights(np.dtype(float)), False
+    source = source_for(request, draws=count)
+    source, summary, is_coarse = prepared(source, source.cases), no_weights(np.dtype(float)), False
     largest: AnyArray = np.full(tail.TAIL_SIZE, -np.inf)
     for states, log_weights, flag, *_ in _pieces(source, request.key, count):
         summary, largest = (

@@ -38,7 +38,8 @@ def predict(
 
     >>> import jax, jaxbn, pandas
     >>> frame = pandas.DataFrame({"smoke": ["yes"], "report": ["yes"], "fire": ["no"]})
-    >>> predict(jax.random.key(0), jaxbn.example("fire_alarm"), frame, targets="fire")["fire"][0]
+    >>> key, net = jax.random.key(0), jaxbn.example("fire_alarm")
+    >>> jaxbn.predict(key, net, frame, targets="fire")["fire"][0]
     'yes'
     """
     domain = structure_of(network).domain

@@ -77,7 +77,7 @@ def query(
         progress: called now and then with the fraction done. Not called under `jit`.
 
     >>> import jax, jaxbn
-    >>> post = query(jax.random.key(0), jaxbn.example("fire_alarm"), {"smoke": "yes"})
+    >>> post = jaxbn.query(jax.random.key(0), jaxbn.example("fire_alarm"), {"smoke": "yes"})
     >>> post.method, round(float(post["fire"][1]), 5)
     ('exact', 0.47619)
     """

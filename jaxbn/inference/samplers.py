@@ -39,7 +39,13 @@ from jaxbn.results.samples import MAX_KEPT_STATES, Samples
 def forward_sample(
     key: Key, network: Network, *, num_samples: int, mesh: Mesh | None = None
 ) -> Samples:
-    """Independent draws from the network's joint distribution, each variable after its parents."""
+    """Independent draws from the network's joint distribution, each variable after its parents.
+
+    >>> import jax, jaxbn
+    >>> key, net = jax.random.key(0), jaxbn.example("fire_alarm")
+    >>> jaxbn.forward_sample(key, net, num_samples=10_000)["smoke"].shape
+    (10000,)
+    """
     return _reported(checked_request(key, network, None, mesh), None, num_samples)
 
 
@@ -57,8 +63,8 @@ def likelihood_weighting(
     This is `importance_sample` from `mutilated(network, evidence)`.
 
     >>> import jax, jaxbn
-    >>> net = jaxbn.example("fire_alarm")
-    >>> draws = likelihood_weighting(jax.random.key(0), net, {"smoke": "yes"}, num_samples=10**6)
+    >>> key, net = jax.random.key(0), jaxbn.example("fire_alarm")
+    >>> draws = jaxbn.likelihood_weighting(key, net, {"smoke": "yes"}, num_samples=10**6)
     >>> fire, stderr = draws.probability({"fire": "yes"})
     >>> bool(abs(fire - 0.47619) < 4 * stderr)
     True
@@ -82,6 +88,13 @@ def importance_sample(
     Q(variable | parents). Parents may be any variables, so long as no cycle forms among those
     drawn. Variables left out are drawn as in likelihood weighting, and observed ones are clamped.
     A proposal that cannot draw something that the posterior allows is refused.
+
+    >>> import jax, jaxbn
+    >>> key, net = jax.random.key(0), jaxbn.example("fire_alarm")
+    >>> even = {"fire": jaxbn.Table([0.5, 0.5])}
+    >>> draws = jaxbn.importance_sample(key, net, {"smoke": "yes"}, even, num_samples=10_000)
+    >>> round(float(draws.marginal("fire").value[1]), 1)
+    0.5
     """
     return _reported(
         checked_request(key, network, evidence, mesh),
@@ -106,6 +119,12 @@ def rejection_sample(
     L(x) / max L. If `max_tries` run out, the slots left have a log weight of -inf and the status is
     UNRELIABLE. The default is a thousand tries a draw and at least a million, giving up if the
     first million all fail.
+
+    >>> import jax, jaxbn
+    >>> key, net = jax.random.key(0), jaxbn.example("fire_alarm")
+    >>> draws = jaxbn.rejection_sample(key, net, {"smoke": "yes"}, num_samples=1000)
+    >>> round(float(draws.acceptance_rate), 2)
+    0.02
     """
     request = checked_request(key, network, evidence, mesh)._replace(model=tabulated(network))
     count, case = kept_count(request.evidence, num_samples), request.evidence
@@ -142,7 +161,7 @@ def weighted(request: Request, proposal: ProposalLike | None, count: int) -> tup
     case, structure = request.evidence, structure_of(request.model)
 
     def drawn() -> tuple[Samples, Array]:
-        source, scouted = source_for(request, proposal), None
+        source, scouted = source_for(request, proposal, draws=count), None
         kept = kept_draws(source, request.key, count, request.mesh)
         if (scores := draw_scores(request, source, kept.values)) is not None:
             kept = kept._replace(log_weights=kept.log_weights + scores)

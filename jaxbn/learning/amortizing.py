@@ -45,6 +45,13 @@ def amortize_proposal(
     Each draw shows a random subset of the `observable` variables, by default the leaves.
     `proposal` holds your own function and its first parameters, such as a Flax or Equinox model.
     The default is a small neural network that adjusts the logits of the network's own tables.
+
+    >>> import jax, jaxbn
+    >>> key, net = jax.random.key(0), jaxbn.example("fire_alarm")
+    >>> proposal = jaxbn.amortize_proposal(key, net, observable=["smoke"], num_steps=100).proposal
+    >>> post = jaxbn.query(key, net, {"smoke": "yes"}, proposal=proposal)
+    >>> round(float(post["fire"][1]), 1)
+    0.5
     """
     require_directed(network, "amortize_proposal")
     structure, network = structure_of(network), held_constant(network)

@@ -38,6 +38,17 @@ def tune_density_proposal(
     """Fit the float fields of `proposal`, a pytree with `sample(key)` and `log_prob(x)`.
 
     Hold a scale as its log, so that no step makes it negative. Objectives are `proposal_loss`'s.
+
+    >>> import typing, jax, jaxbn
+    >>> class Shifted(typing.NamedTuple):
+    ...     mean: float
+    ...     def sample(self, key):
+    ...         return self.mean + jax.random.normal(key)
+    ...     def log_prob(self, x):
+    ...         return jax.scipy.stats.norm.logpdf(x, self.mean)
+    >>> tuned = jaxbn.tune_density_proposal(jax.random.key(0), lambda x: -(x - 2)**2, Shifted(0.0))
+    >>> round(float(tuned.proposal.mean))
+    2
     """
     (count, group_size), num_steps = (
         checked_sizes(objective, num_samples, group_size),

@@ -65,7 +65,9 @@ def fit_network(
         max_steps: of EM, which warns if they run out.
         tolerance: EM stops when a round gains less than this many nats a row, and no CPD moves.
 
-    >>> fit = fit_network([("x", "y")], {"x": [0.0, 1.0, 2.0, 3.0], "y": [1.0, 3.0, 4.0, 8.0]})
+    >>> import jaxbn
+    >>> data = {"x": [0.0, 1.0, 2.0, 3.0], "y": [1.0, 3.0, 4.0, 8.0]}
+    >>> fit = jaxbn.fit_network([("x", "y")], data)
     >>> fit.network.cpds["y"].weights.round(6).tolist()
     [2.2]
     """
@@ -147,7 +149,7 @@ def fit_tables(
 
     >>> import jaxbn
     >>> coin = jaxbn.Network({"side": jaxbn.Table([0.5, 0.5], states=["H", "T"])})
-    >>> fit_tables(coin, [{"side": "H"}] * 3).network.table("side").tolist()
+    >>> jaxbn.fit_tables(coin, [{"side": "H"}] * 3).network.table("side").tolist()
     [0.8, 0.2]
     """
     structure_of(network)  # for its check of the type

@@ -37,6 +37,21 @@ def tune_filter_proposal(
 
     That minimises each step's inclusive KL (Gu, Ghahramani and Turner, 2015), and needs no gradient
     through a draw, so states may be discrete. The history's "ess" is the mean over the series.
+
+    >>> import typing, jax, jaxbn
+    >>> class Pulled(typing.NamedTuple):
+    ...     gain: float
+    ...     def mean(self, state, observation):
+    ...         return state + self.gain * (observation - state)
+    ...     def sample_transition(self, key, state, observation, inputs):
+    ...         return self.mean(state, observation) + jax.random.normal(key, state.shape)
+    ...     def transition_log_prob(self, new_state, state, observation, inputs):
+    ...         return jax.scipy.stats.norm.logpdf(new_state, self.mean(state, observation))
+    >>> walk = jaxbn.LinearGaussian(initial_mean=0, initial_cov=1, transition_matrix=1,
+    ...     transition_cov=1, observation_matrix=1, observation_cov=1)
+    >>> tuned = jaxbn.tune_filter_proposal(jax.random.key(0), walk, [0, 1, 3, 2], Pulled(0.0))
+    >>> round(float(tuned.proposal.gain), 1)
+    0.5
     """
     key, num_steps = checked_key(key), whole_number("num_steps", num_steps, most=10**7)
     observations, inputs = as_arrays(observations, "Observations"), as_arrays(inputs, "Inputs")

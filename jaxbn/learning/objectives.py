@@ -87,6 +87,14 @@ def proposal_loss(
     - "inclusive_kl" is KL(posterior || Q), by self-normalised weights;
     - "chi_squared" is log(E[w^2] / E[w]^2), the log of draws over effective draws;
     - "iw_bound" is -E[log mean w] over groups of `group_size` draws, with an unbiased gradient.
+
+    >>> import jax, jaxbn
+    >>> key, net = jax.random.key(0), jaxbn.example("fire_alarm")
+    >>> def loss(logits):
+    ...     tables = {"fire": jaxbn.Table(jax.nn.softmax(logits))}
+    ...     return jaxbn.proposal_loss(key, net, {"smoke": "yes"}, tables, num_samples=1000)
+    >>> bool(jax.jit(jax.grad(loss))(jax.numpy.array([2.0, 0.0]))[1] < 0)  # fire needs more draws
+    True
     """
     count, group_size = checked_sizes(objective, num_samples, group_size)
     require_tables(network)

@@ -79,8 +79,9 @@ def tune_proposal(
     Continuous nodes get a `Gaussian`, by default AIS-BN's at the start. The optimiser sees the
     changes to its `mean`, log `std` and `weights`, in units of the start's spread.
 
-    >>> import jaxbn
-    >>> tuned = tune_proposal(jax.random.key(0), jaxbn.example("fire_alarm"), {"smoke": "yes"})
+    >>> import jax, jaxbn
+    >>> key, net = jax.random.key(0), jaxbn.example("fire_alarm")
+    >>> tuned = jaxbn.tune_proposal(key, net, {"smoke": "yes"})
     >>> round(float(tuned.proposal.tables["fire"].probs[1]), 2)
     0.48
     """

@@ -18,6 +18,24 @@ from jaxbn.model.table import checked_parents, float_array
 
 
 class CPD(Protocol):
+    """What a node of your own needs: any pytree with these members, written for one draw.
+
+    `states` is None for a continuous variable. Discrete values, the parents' too, are state
+    positions. There is no need to inherit from this class.
+
+    >>> import typing, jax, jaxbn
+    >>> class Noisy(typing.NamedTuple):
+    ...     scale: float
+    ...     parents: tuple = ("x",)
+    ...     states: None = None
+    ...     def sample(self, key, x):
+    ...         return x + self.scale * jax.random.laplace(key)
+    ...     def log_prob(self, value, x):
+    ...         return jax.scipy.stats.laplace.logpdf(value, x, self.scale)
+    >>> jaxbn.Network({"x": jaxbn.Gaussian(0, 1), "y": Noisy(0.5)}).parents("y")
+    ('x',)
+    """
+
     @property
     def parents(self) -> Sequence[str]: ...
 
@@ -55,6 +73,12 @@ class Gaussian(BuiltIn):
 
     Each array has an axis for each discrete parent in order, or none if it is the same for all.
     `weights` has one more, for the continuous parents in order.
+
+    >>> import jax, jaxbn
+    >>> y = jaxbn.Gaussian(1, 0.5, weights=[2], parents=["x"])
+    >>> net = jaxbn.Network({"x": jaxbn.Gaussian(0, 1), "y": y})
+    >>> jaxbn.query(jax.random.key(0), net)["y"].tolist()  # the mean and the variance
+    [1.0, 4.25]
     """
 
     mean: AnyArray
@@ -72,6 +96,12 @@ class Softmax(BuiltIn):
 
     `bias` is (states,) and `weights` (states, continuous parents), after any discrete parents'
     axes.
+
+    >>> import jax, jaxbn
+    >>> alarm = jaxbn.Softmax([0, -1], [[0], [2]], parents=["heat"], states=["off", "on"])
+    >>> net = jaxbn.Network({"heat": jaxbn.Gaussian(0, 1), "alarm": alarm})
+    >>> round(float(jaxbn.query(jax.random.key(0), net, {"heat": 0.5})["alarm"][1]), 2)
+    0.5
     """
 
     bias: AnyArray
@@ -88,6 +118,13 @@ class NoisyOr(BuiltIn):
 
     The variable and its parents have two states each: off, then on. Or else `on` is the label that
     means on, in each of them that has it. It may also be a list of such labels.
+
+    >>> import jax, jaxbn
+    >>> cough = jaxbn.NoisyOr([0.8, 0.5], leak=0.1, parents=["flu", "dust"])
+    >>> rare = jaxbn.Table([0.9, 0.1])
+    >>> net = jaxbn.Network({"flu": rare, "dust": rare, "cough": cough})
+    >>> round(float(jaxbn.query(jax.random.key(0), net, {"flu": 1, "dust": 1})["cough"][0]), 2)
+    0.09
     """
 
     strengths: AnyArray
@@ -108,6 +145,13 @@ class NoisyMax(BuiltIn):
     """Each parent and the leak draw a state, and the latest in state order wins.
 
     `effects[i]` is (states of parent i, states), with a distribution in each row, like `leak`.
+
+    >>> import jax, jaxbn
+    >>> effect = [[1, 0, 0], [0.2, 0.5, 0.3]]
+    >>> fever = jaxbn.NoisyMax([effect], leak=[0.9, 0.1, 0], parents=["flu"])
+    >>> net = jaxbn.Network({"flu": jaxbn.Table([0.9, 0.1]), "fever": fever})
+    >>> round(float(jaxbn.query(jax.random.key(0), net, {"flu": 1})["fever"][0]), 2)
+    0.18
     """
 
     effects: Sequence[Array]
@@ -126,6 +170,12 @@ class Deterministic(BuiltIn):
     With `states` it gives a state position. Without, it gives a number, and cannot be observed.
     Discrete parents come as state positions. With `labels=True` they come as their labels, which
     must be numbers. `labels=False` says that positions are meant, whatever the labels are.
+
+    >>> import jax, jaxbn
+    >>> same = jaxbn.Deterministic(lambda a, b: a == b, parents=["a", "b"], states=["no", "yes"])
+    >>> net = jaxbn.Network({"a": jaxbn.Table([0.9, 0.1]), "b": jaxbn.Table([0.8, 0.2]), "c": same})
+    >>> round(float(jaxbn.query(jax.random.key(0), net)["c"][1]), 2)
+    0.74
     """
 
     function: Callable[..., Array] = field(metadata=_STATIC)
@@ -143,6 +193,13 @@ class FromDistribution(BuiltIn):
 
     That is any object with `sample` and `log_prob`, such as one of NumPyro's or Distrax's.
     `labels` is as for `Deterministic`.
+
+    >>> import jax, jaxbn
+    >>> import numpyro.distributions as dist
+    >>> wait = jaxbn.FromDistribution(lambda busy: dist.Exponential(1.0 + busy), parents=["busy"])
+    >>> net = jaxbn.Network({"busy": jaxbn.Table([0.5, 0.5]), "wait": wait})
+    >>> round(float(jaxbn.query(jax.random.key(0), net, {"wait": 1.0})["busy"][1]), 3)
+    0.424
     """
 
     function: Callable[..., Any] = field(metadata=_STATIC)

@@ -42,9 +42,11 @@ class DynamicNetwork:
     "X[t-2]" and so on reach further back, through copies "X[lag 1]", ... that join each slice.
     Before the first step, X is taken to have had its first value.
 
-    >>> sensor = Table([[0.9, 0.1], [0.3, 0.7]], parents=["X"])
-    >>> first = Network({"X": Table([0.6, 0.4]), "Y": sensor})
-    >>> hmm = DynamicNetwork(first, {"X": Table([[0.7, 0.3], [0.2, 0.8]], parents=["X[t-1]"])})
+    >>> import jaxbn
+    >>> sensor = jaxbn.Table([[0.9, 0.1], [0.3, 0.7]], parents=["X"])
+    >>> first = jaxbn.Network({"X": jaxbn.Table([0.6, 0.4]), "Y": sensor})
+    >>> move = jaxbn.Table([[0.7, 0.3], [0.2, 0.8]], parents=["X[t-1]"])
+    >>> hmm = jaxbn.DynamicNetwork(first, {"X": move})
     >>> hmm.unroll(2).variables
     ('X[0]', 'Y[0]', 'X[1]', 'Y[1]')
     """
@@ -115,6 +117,7 @@ class DynamicNetwork:
         return self.initial.variables
 
     def states(self, name: str) -> tuple[Label, ...]:
+        """A variable's labels, in the order of its states."""
         return self.initial.states(name)
 
     def evidence(self, observations: EvidenceLike = None, *, codes: Any = None) -> Evidence:

@@ -24,7 +24,8 @@ class Interval:
 
     Leave an end out, or give None, for no limit on that side.
 
-    >>> Interval(high=3)
+    >>> import jaxbn
+    >>> jaxbn.Interval(high=3)
     Interval(-inf, 3.0)
     """
 
@@ -38,10 +39,12 @@ class Interval:
 
     @property
     def low(self) -> AnyArray:
+        """The lower end, which is included."""
         return self._ends[0]
 
     @property
     def high(self) -> AnyArray:
+        """The upper end, which is included."""
         return self._ends[1]
 
     def __repr__(self) -> str:
@@ -68,6 +71,11 @@ class Evidence:
         likelihoods: for each variable with soft or set evidence, `float[..., states]`.
         values: `float[..., continuous variables]`, NaN where unobserved; None if there are none.
         intervals: the ends of each `Interval` by name, as `float[..., 2]`; None if there are none.
+
+    >>> import jaxbn
+    >>> net = jaxbn.example("fire_alarm")
+    >>> net.evidence([{"smoke": "yes"}, {"fire": "no"}]).codes.shape
+    (2, 6)
     """
 
     codes: Int[AnyArray, "*batch variables"]

@@ -14,6 +14,10 @@ def example(name: str) -> Network:
     """A bundled network: "fire_alarm", "burglary", "asia" or "student".
 
     In the first three, every variable has the states ("no", "yes").
+
+    >>> import jaxbn
+    >>> jaxbn.example("fire_alarm").parents("smoke")
+    ('fire',)
     """
     check_choice("example", name, list(EXAMPLES))
     return EXAMPLES[name]()

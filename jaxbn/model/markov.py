@@ -21,7 +21,8 @@ class MarkovNetwork(Model):
     axes, and its non-negative values. A query's `log_evidence` is then log Z, the log of the
     product summed over all that the evidence allows.
 
-    >>> net = MarkovNetwork({"a": 2, "b": ["x", "y"]}, [(("a", "b"), [[3, 1], [1, 2]])])
+    >>> import jaxbn
+    >>> net = jaxbn.MarkovNetwork({"a": 2, "b": ["x", "y"]}, [(("a", "b"), [[3, 1], [1, 2]])])
     >>> net.states("a"), net.factors[0][0]
     ((0, 1), ('a', 'b'))
     """

@@ -72,9 +72,10 @@ class Network(Model):
     The CPDs' arrays are the pytree's leaves; names, labels and the graph are static. Everything
     is validated here, once. Rows within 0.02 of summing to one are rescaled.
 
-    >>> net = Network({
-    ...     "smoke": Table([[0.99, 0.01], [0.1, 0.9]], parents=["fire"], states=["no", "yes"]),
-    ...     "fire": Table([0.99, 0.01], states=["no", "yes"]),
+    >>> import jaxbn
+    >>> net = jaxbn.Network({
+    ...     "smoke": jaxbn.Table([[0.99, 0.01], [0.1, 0.9]], parents=["fire"]),
+    ...     "fire": jaxbn.Table([0.99, 0.01], states=["no", "yes"]),
     ... })
     >>> net.variables, net.parents("smoke"), net.states("fire")
     (('smoke', 'fire'), ('fire',), ('no', 'yes'))

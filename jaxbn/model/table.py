@@ -23,7 +23,8 @@ class Table:
     `states` labels the last axis, and defaults to 0, 1, 2, ... The values are checked when the
     table joins a `Network` or is used as a proposal.
 
-    >>> Table([[0.99, 0.01], [0.1, 0.9]], parents=["fire"], states=["no", "yes"])
+    >>> import jaxbn
+    >>> jaxbn.Table([[0.99, 0.01], [0.1, 0.9]], parents=["fire"], states=["no", "yes"])
     Table(shape=(2, 2), parents=('fire',), states=('no', 'yes'))
     """
 
@@ -38,14 +39,17 @@ class Table:
 
     @property
     def probs(self) -> Array:
+        """With an axis for each parent in order, and then one for the variable."""
         return self._probs
 
     @property
     def parents(self) -> tuple[str, ...]:
+        """Their names."""
         return self._parents
 
     @property
     def states(self) -> tuple[Label, ...] | None:
+        """The labels, or None if none were given."""
         return self._states
 
     def __repr__(self) -> str:

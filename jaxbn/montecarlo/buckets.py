@@ -16,7 +16,7 @@ from jax import lax
 from jaxbn.core import loops
 from jaxbn.core.arrays import AnyArray, Array, set_row, set_rows, take
 from jaxbn.core.lookup import Addresses, entry_indices
-from jaxbn.core.schedule import NO_STEP
+from jaxbn.core.schedule import NO_STEP, apart, steps_where
 from jaxbn.core.summation import RunningSum
 from jaxbn.montecarlo.random_bits import UNIFORM_BITS, uniform_integers
 from jaxbn.montecarlo.weights import relative_weights
@@ -58,8 +58,10 @@ def _one_by_one(buckets: Buckets, seed: Array, first: Array, states: Array) -> t
 
     no_chance = RunningSum(zeros, zeros if buckets.most_states > _LONGEST_PLAIN_SUM else None)
 
-    def draw_variable(step: Array, carry: tuple[Any, ...]) -> tuple[Array, RunningSum, Array]:
-        states, log_weights, scores = carry
+    open_steps = steps_where(buckets.size > 1)  # evidence leaves the others no choice
+
+    def draw_variable(position: Array, carry: tuple[Any, ...]) -> tuple[Array, RunningSum, Array]:
+        (states, log_weights, scores), step = carry, take(open_steps.order, position)
         variable = take(buckets.variable, step)
 
         def over_states(body: Callable[[Array, Any], Any], start: Any) -> Any:
@@ -78,7 +80,7 @@ def _one_by_one(buckets: Buckets, seed: Array, first: Array, states: Array) -> t
         peak = over_states(lambda j, peak: jnp.maximum(peak, take(scores, j)), zeros - np.inf)
         scores = over_states(lambda j, s: set_row(s, j, relative_weights(take(s, j), peak)), scores)
         total = over_states(lambda j, total: total.plus(take(scores, j)), no_chance).total
-        uniforms = uniform_integers(seed, variable, first, chunk)
+        uniforms = apart(variable, lambda: uniform_integers(seed, variable, first, chunk))
 
         def advance(j: Array, carry: tuple[Any, ...]) -> tuple[RunningSum, Array, Array]:
             # The last state with any chance that starts below the point, so rounding picks no zero.
@@ -96,13 +98,15 @@ def _one_by_one(buckets: Buckets, seed: Array, first: Array, states: Array) -> t
         return set_row(states, variable, drawn), log_weights, scores
 
     def restore_positions(step: Array, states: Array) -> Array:
-        variable = take(buckets.variable, step)
-        places = take(buckets.first_position, step) + take(states, variable)
+        variable, size = take(buckets.variable, step), take(buckets.size, step)
+        places = take(buckets.first_position, step) + jnp.minimum(take(states, variable), size - 1)
         return set_row(states, variable, take(buckets.positions, places))
 
     scores = jnp.zeros((buckets.most_states, chunk), zeros.dtype)
     start = states, RunningSum.starting_at(zeros), scores
-    states, log_weights, _ = loops.fori_loop(np.int32(0), buckets.count, draw_variable, start)
+    states, log_weights, _ = loops.fori_loop(
+        np.int32(0), open_steps.num_active, draw_variable, start
+    )
     return loops.fori_loop(np.int32(0), buckets.count, restore_positions, states), log_weights.total
 
 

@@ -20,14 +20,20 @@ from jaxbn.montecarlo.random_bits import threefry
 
 # The counter's first word keeps the three uses of a key apart.
 _BITS, _SPLIT, _FOLD = np.uint32(0), np.uint32(1), np.uint32(2)
+_TAG = "jbn"
 
 
 def _counters(shape: tuple[int, ...]) -> Array:
     return lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
 
 
+def word_pairs(words: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """Two random words for each entry, from the words of a particle's key."""
+    return threefry(words, _BITS, _counters(shape))
+
+
 def _bits(words: Array, width: int, shape: tuple[int, ...]) -> Array:
-    high, low = threefry(words, _BITS, _counters(shape))
+    high, low = word_pairs(words, shape)
     if width == 64:
         return (high.astype(jnp.uint64) << np.uint64(32)) | low.astype(jnp.uint64)
     return high.astype(f"uint{width}")
@@ -40,8 +46,12 @@ _GENERATOR = jax.extend.random.define_prng_impl(
     random_bits=_bits,
     fold_in=lambda words, data: jnp.stack(threefry(words, _FOLD, jnp.uint32(data))),
     name="jaxbn_threefry",
-    tag="jbn",
+    tag=_TAG,
 )
+
+
+def is_particle_key(key: Any) -> bool:
+    return str(key.dtype) == f"key<{_TAG}>"
 
 
 def for_each_particle(

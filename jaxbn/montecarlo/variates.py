@@ -55,6 +55,11 @@ def draw_binomial(key: Key, n: AnyArray, p: AnyArray, shape: Sequence[int] | Non
 
     Like `draw_poisson` and `draw_gamma`, it stands in for JAX's own in a filter's model. Their
     distribution functions are right to 3e-6, which is about what float32 allows.
+
+    >>> import jax, jaxbn
+    >>> draws = jaxbn.draw_binomial(jax.random.key(0), 20, 0.25, (10_000,))
+    >>> round(float(draws.mean()))
+    5
     """
     n, p = _broadcast(shape, n, p)
     return binomial_quantile(_uniform(jax.random.bits(checked_key(key), n.shape, np.uint32)), n, p)
@@ -62,7 +67,12 @@ def draw_binomial(key: Key, n: AnyArray, p: AnyArray, shape: Sequence[int] | Non
 
 @in_standard_modes
 def draw_poisson(key: Key, rate: AnyArray, shape: Sequence[int] | None = None) -> Array:
-    """Counts, as floats. NaN for a negative rate."""
+    """Counts, as floats. NaN for a negative rate.
+
+    >>> import jax, jaxbn
+    >>> round(float(jaxbn.draw_poisson(jax.random.key(0), 7.0, (10_000,)).mean()))
+    7
+    """
     (rate,) = _broadcast(shape, rate)
     bits = jax.random.bits(checked_key(key), rate.shape, np.uint32)
     return poisson_quantile(_uniform(bits), rate)
@@ -70,7 +80,12 @@ def draw_poisson(key: Key, rate: AnyArray, shape: Sequence[int] | None = None) -
 
 @in_standard_modes
 def draw_gamma(key: Key, a: AnyArray, shape: Sequence[int] | None = None) -> Array:
-    """With shape parameter `a` and scale one, and differentiable in `a`. NaN unless a >= 0."""
+    """With shape parameter `a` and scale one, and differentiable in `a`. NaN unless a >= 0.
+
+    >>> import jax, jaxbn
+    >>> round(float(jaxbn.draw_gamma(jax.random.key(0), 3.0, (10_000,)).mean()))
+    3
+    """
     return _gamma(jax.random.bits(checked_key(key), (2,), np.uint32), *_broadcast(shape, a))
 
 

@@ -26,7 +26,15 @@ UNSEEN_DRAWS = 1.5
 
 
 class Estimate(NamedTuple):
-    """A Monte Carlo estimate and its standard error, of the same shape."""
+    """A Monte Carlo estimate and its standard error, of the same shape.
+
+    >>> import jax, jaxbn
+    >>> key, net = jax.random.key(0), jaxbn.example("fire_alarm")
+    >>> draws = jaxbn.forward_sample(key, net, num_samples=10_000)
+    >>> value, stderr = draws.probability({"fire": "no"})
+    >>> bool(abs(value - 0.99) < 4 * stderr)
+    True
+    """
 
     value: Array
     stderr: Array
@@ -117,7 +125,7 @@ def relative_weights(log_weights: Array, shift: Array) -> Array:
         return xp.exp(log_weights - xp.where(shift == -np.inf, 0, shift))
 
 
-def summarise(log_weights: Array, count: Array | None = None) -> tuple[WeightSummary, Array]:
+def summarise(log_weights: Array, count: AnyArray = None) -> tuple[WeightSummary, Array]:
     """The summary of the last axis, and the relative weights. `count` leaves out any padding."""
     xp = namespace(log_weights)
     # A maximum's derivative looks for the entry that equals it. XLA may compute that entry again

@@ -30,6 +30,10 @@ def plot_marginals(posterior: Posterior) -> Any:
 
     A continuous target shows its density if the network is linear-Gaussian, or if the query asked
     for many quantiles, as with `quantiles=99`. Otherwise it shows its mean, and two stds each way.
+
+    >>> import jax, jaxbn
+    >>> key, net = jax.random.key(0), jaxbn.example("fire_alarm")
+    >>> jaxbn.plot_marginals(jaxbn.query(key, net, {"smoke": "yes"})).savefig("marginals.png")
     """
     check_one_case(posterior.status)
     names = [name for name in posterior if isinstance(name, str)]
@@ -95,6 +99,11 @@ def plot_weights(samples: Samples) -> Any:
     """A Matplotlib figure: the spread of the log weights, and log P(e) and the ESS as draws add up.
 
     A sound run settles, and its ESS grows in a straight line. Jumps betray a heavy tail.
+
+    >>> import jax, jaxbn
+    >>> key, net = jax.random.key(0), jaxbn.example("fire_alarm")
+    >>> draws = jaxbn.likelihood_weighting(key, net, {"smoke": "yes"}, num_samples=10_000)
+    >>> jaxbn.plot_weights(draws).savefig("weights.png")
     """
     check_one_case(samples.status)
     logs = np.asarray(samples.log_weights, float)

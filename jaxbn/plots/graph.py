@@ -42,6 +42,10 @@ def plot_network(
     the paths between them, and their nearest neighbours while there is room. `evidence` marks
     observed variables that the posterior lacks. A continuous node shows its density where
     `plot_marginals` would.
+
+    >>> import jax, jaxbn
+    >>> key, net = jax.random.key(0), jaxbn.example("fire_alarm")
+    >>> jaxbn.plot_network(net, jaxbn.query(key, net, {"smoke": "yes"})).savefig("network.png")
     """
     require_directed(network, "plot_network")
     if posterior is not None:

@@ -16,7 +16,14 @@ _MOST_PANELS = 8
 
 @in_standard_modes
 def plot_filter(result: FilterResult, observations: Array | None = None) -> Any:
-    """A Matplotlib figure: states with bands of two deviations, regimes, and the particles' ESS."""
+    """A Matplotlib figure: states with bands of two deviations, regimes, and the particles' ESS.
+
+    >>> import jaxbn
+    >>> walk = jaxbn.LinearGaussian(initial_mean=0, initial_cov=1, transition_matrix=1,
+    ...     transition_cov=1, observation_matrix=1, observation_cov=1)
+    >>> series = [1.0, 0.5, 2.0]
+    >>> jaxbn.plot_filter(jaxbn.kalman_filter(walk, series), series).savefig("track.png")
+    """
     if np.ndim(result.increments) != 1:
         raise JaxbnError("plot_filter shows one whole series, not a batch or a single step.")
     steps, tracks = np.arange(len(result.increments)), []

@@ -17,7 +17,17 @@ from jaxbn.model.table import Table
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class AmortizedProposal:
-    """`function(parameters, evidence)` gives the tables for one case. Pass it as a `proposal`."""
+    """`function(parameters, evidence)` gives the tables for one case. Pass it as a `proposal`.
+
+    >>> import jax, jaxbn
+    >>> key, net = jax.random.key(0), jaxbn.example("fire_alarm")
+    >>> def tables(logits, evidence):
+    ...     return {"fire": jaxbn.Table(jax.nn.softmax(logits))}
+    >>> proposal = jaxbn.AmortizedProposal(tables, jax.numpy.zeros(2))
+    >>> post = jaxbn.query(key, net, {"smoke": "yes"}, proposal=proposal)
+    >>> round(float(post["fire"][1]), 1)
+    0.5
+    """
 
     function: Callable[[Any, Evidence], Mapping[str, Table]] = field(metadata={"static": True})
     parameters: Any

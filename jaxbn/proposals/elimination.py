@@ -8,11 +8,12 @@ Variables with no evidence below them are left to their own tables, which are al
 """
 
 import itertools
+import math
 from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from jaxbn.core.arrays import AnyArray, float_dtype, is_eager, namespace, to_device
+from jaxbn.core.arrays import AnyArray, aligned, float_dtype, is_eager, namespace, to_device
 from jaxbn.core.errors import ImpossibleEvidenceError, whole_number
 from jaxbn.core.lookup import addresses, flattened
 from jaxbn.core.modes import in_standard_modes
@@ -31,6 +32,7 @@ from jaxbn.proposals.proposal import Proposal, support_fingerprint
 
 DEFAULT_MINI_BUCKET_SIZE = 2**20
 
+_LARGEST_MERGED = 2**10
 _SCORES_PER_LAYER = 256  # a float for each state of each variable, for every draw
 
 
@@ -41,6 +43,12 @@ def exact_proposal(
     """The posterior itself, so that draws are exact and every weight is P(e).
 
     If that needs a table of more than `max_table_size` entries, it refuses before allocating.
+
+    >>> import jax, jaxbn
+    >>> key, net = jax.random.key(0), jaxbn.example("fire_alarm")
+    >>> proposal = jaxbn.exact_proposal(net, {"smoke": "yes"})
+    >>> round(float(jaxbn.query(key, net, {"smoke": "yes"}, proposal=proposal).ess))
+    100000
     """
     evidence = checked_case(network, evidence, "exact_proposal")
     problem = one_case(network, evidence)
@@ -58,9 +66,9 @@ def mini_bucket_proposal(
     It builds no table of more than `max_table_size` entries, unless one of the network's own is
     larger. It is exact when that is enough, and never loses support when it is not.
 
-    >>> import jaxbn
-    >>> proposal = mini_bucket_proposal(jaxbn.example("fire_alarm"), {"smoke": "yes"})
-    >>> round(float(np.exp(proposal.log_upper_bound)), 4)
+    >>> import math, jaxbn
+    >>> proposal = jaxbn.mini_bucket_proposal(jaxbn.example("fire_alarm"), {"smoke": "yes"})
+    >>> round(float(math.exp(proposal.log_upper_bound)), 4)
     0.0189
     """
     evidence = checked_case(network, evidence, "mini_bucket_proposal")
@@ -128,9 +136,10 @@ def _buckets(order: Sequence[int], problem: Problem, plan: Plan, bounded: Bounde
             ]
     scopes, tables = [], []
     for variable in order:
+        inputs[variable] = _merged(inputs[variable], problem.sizes)
         for scope, values in inputs[
             variable
-        ]:  # the drawn variable goes last, so its row is together
+        ]:  # the drawn variable goes last, to keep rows together
             scopes.append((*(other for other in scope if other != variable), variable))
             tables.append(namespace(values).moveaxis(values, scope.index(variable), -1))
     offsets = np.cumsum([0, *(table.size for table in tables)])
@@ -154,6 +163,21 @@ def _buckets(order: Sequence[int], problem: Problem, plan: Plan, bounded: Bounde
         most_states=most_states,
         most_tables=most_tables,
     )
+
+
+def _merged(logs: Sequence[Factor], sizes: Sequence[int]) -> list[Factor]:
+    """Fewer tables with the same sum, since each costs every draw a look-up for each state."""
+    merged: list[Factor] = []
+    for factor in sorted(logs, key=lambda factor: -factor.values.size):
+        for place, host in enumerate(merged):
+            scope = tuple(dict.fromkeys((*host.scope, *factor.scope)))
+            if math.prod(sizes[v] for v in scope) <= max(host.values.size, _LARGEST_MERGED):
+                first, second = (aligned(its.values, its.scope, scope) for its in (host, factor))
+                merged[place] = Factor(scope, first + second)
+                break
+        else:
+            merged.append(factor)
+    return merged
 
 
 def _room(length: int, least: int = 2**16) -> int:

@@ -28,6 +28,13 @@ def epis_bn_proposal(network: Network, evidence: EvidenceLike = None) -> Proposa
 
     lambda is belief propagation's estimate of P(evidence below | x), given also the co-parents
     already drawn. Raising small entries thickens the tails, for where loops make it wrong.
+
+    >>> import jax, jaxbn
+    >>> key, net = jax.random.key(0), jaxbn.example("fire_alarm")
+    >>> proposal = jaxbn.epis_bn_proposal(net, {"smoke": "yes"})
+    >>> post = jaxbn.query(key, net, {"smoke": "yes"}, proposal=proposal)
+    >>> round(float(post["fire"][1]), 1)
+    0.5
     """
     require_directed(network, "EPIS-BN")
     require_tables(network)

@@ -23,6 +23,11 @@ def mutilated(network: Network, evidence: EvidenceLike) -> Network:
     A variable with likelihoods or allowed states keeps its parents, and each row is multiplied by
     them and rescaled. Traced evidence cannot change the graph, so under `jit` an observed variable
     keeps its parents too, with every row fixed to the observed state.
+
+    >>> import jaxbn
+    >>> cut = jaxbn.mutilated(jaxbn.example("fire_alarm"), {"smoke": "yes"})
+    >>> cut.parents("smoke"), cut.table("smoke").tolist()
+    ((), [0.0, 1.0])
     """
     require_directed(network, "mutilated")
     domain, evidence = structure_of(network).domain, checked_case(network, evidence, "mutilated")

@@ -32,6 +32,12 @@ class Proposal:
             It is empty for a proposal made by elimination.
         log_upper_bound: from elimination, a bound that log P(e) and no log weight exceeds.
         method: how it was made.
+
+    >>> import jaxbn
+    >>> net = jaxbn.example("fire_alarm")
+    >>> proposal = jaxbn.epis_bn_proposal(net, {"smoke": "yes"})
+    >>> round(float(proposal.tables["fire"].probs[1]), 2)
+    0.48
     """
 
     tables: Mapping[str, Any]

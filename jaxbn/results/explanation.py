@@ -24,6 +24,12 @@ class Explanation:
         log_upper_bound: no assignment's `log_prob` is above this.
         status: a `Status` code. It is `UNRELIABLE` if a search did not reach the bound.
         method: "exact" or "search". Where cases differ, "+" joins them.
+
+    >>> import jax, jaxbn
+    >>> key, net = jax.random.key(0), jaxbn.example("fire_alarm")
+    >>> best = jaxbn.most_probable(key, net, {"smoke": "yes", "report": "yes"})
+    >>> best.assignment["fire"], int(best["fire"]), best.method
+    ('yes', 1, 'exact')
     """
 
     log_prob: Float[jax.Array, "*batch"]

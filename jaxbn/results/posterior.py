@@ -93,6 +93,12 @@ class Posterior:
         status: a `Status` code.
         log_upper_bound: a sure bound on log P(e), from the methods that use mini-buckets.
         method: the method that gave the answer. Where cases differ, "+" joins their methods.
+
+    >>> import jax, jaxbn
+    >>> key, net = jax.random.key(0), jaxbn.example("fire_alarm")
+    >>> post = jaxbn.query(key, net, {"smoke": "yes"})
+    >>> post.states("fire"), round(float(post["fire"][1]), 3), float(post.stderr["fire"][1])
+    (('no', 'yes'), 0.476, 0.0)
     """
 
     log_evidence: Float[jax.Array, "*batch"]
@@ -109,10 +115,12 @@ class Posterior:
 
     @cached_property
     def marginals(self) -> Mapping[Target, jax.Array]:
+        """Every target's answer, by name."""
         return _ByTarget(self._layout, self._probs, jax.tree.leaves(self))
 
     @cached_property
     def stderr(self) -> Mapping[Target, jax.Array]:
+        """Their standard errors, in the same form."""
         return _ByTarget(self._layout, self._stderr)
 
     @property
@@ -124,6 +132,7 @@ class Posterior:
         return to_device({names[v]: found[..., at, :] for at, v in enumerate(self._layout.real)})
 
     def states(self, name: str) -> tuple[Label, ...]:
+        """A variable's labels, in the order of its states."""
         domain = self._layout.domain
         return domain.states[domain.index(name)]
 

@@ -62,6 +62,12 @@ class Samples:
         log_evidence_stderr: its standard error.
         status: a `Status` code.
         acceptance_rate: accepted draws over tries, from rejection sampling; otherwise None.
+
+    >>> import jax, jaxbn
+    >>> key, net = jax.random.key(0), jaxbn.example("fire_alarm")
+    >>> draws = jaxbn.likelihood_weighting(key, net, {"fire": "yes"}, num_samples=10_000)
+    >>> draws["smoke"].shape, round(float(draws.marginal("smoke").value[1]), 1)
+    ((10000,), 0.9)
     """
 
     log_weights: Float[jax.Array, "*batch draws"]
@@ -77,10 +83,12 @@ class Samples:
 
     @property
     def variables(self) -> tuple[str, ...]:
+        """Their names, in declared order."""
         return self._domain.variables
 
     @property
     def num_samples(self) -> int:
+        """How many draws there are of each case, with or without weight."""
         return self.log_weights.shape[-1]
 
     @property
@@ -107,6 +115,7 @@ class Samples:
     __iter__ = None
 
     def states(self, name: str) -> tuple[Label, ...]:
+        """A variable's labels, in the order of its states."""
         return self._domain.states[self._domain.index(name)]
 
     def labels(self, name: str) -> Array:

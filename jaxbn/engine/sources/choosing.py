@@ -7,6 +7,7 @@ from jaxbn.core.errors import JaxbnError
 from jaxbn.core.pytrees import split_arrays
 from jaxbn.engine.cases import as_cases
 from jaxbn.engine.request import Request
+from jaxbn.engine.sources.blocks import in_blocks
 from jaxbn.engine.sources.nodes import NodeSource, node_source
 from jaxbn.engine.sources.tables import TableSource, table_source
 from jaxbn.model.base import structure_of
@@ -21,10 +22,11 @@ _NO_GRADIENT = (
 
 
 def source_for(
-    request: Request, proposal: ProposalLike | None = None, *, rejects: bool = False
+    request: Request, proposal: ProposalLike | None = None, *, rejects: bool = False, draws: int = 0
 ) -> TableSource | NodeSource:
     """Draws from `proposal`, or where it is silent, by likelihood weighting. If it `rejects`, the
-    observed variables are drawn too, and a draw that disagrees with them has no weight."""
+    observed variables are drawn too, and a draw that disagrees with them has no weight. Told how
+    many `draws` each case is likely to take, it may invest in making them faster."""
     model, evidence = held_constant((request.model, request.evidence))
     proposed = resolve(model, evidence, proposal)
     arrays, rebuild = split_arrays(proposed, lambda leaf: isinstance(leaf, jax.core.Tracer))
@@ -41,6 +43,7 @@ def source_for(
         valid = valid & ~observes_reals(evidence)
     if structure_of(model).tabular:
         cases = as_cases(evidence, valid, request.streams)
-        return to_device(table_source(request._replace(model=model), cases, proposed, rejects))
+        source = table_source(request._replace(model=model), cases, proposed, rejects)
+        return to_device(in_blocks(source, structure_of(model).domain.sizes, draws))
     cases = as_cases(request.evidence, valid, request.streams)
     return to_device(node_source(request, cases, proposed, rejects))

@@ -78,32 +78,33 @@ def _log_peak_weight(tables: Sequence[Array], codes: Array) -> Array:
     return safe_log(xp.where(codes == UNOBSERVED, 1.0, observed)).sum(axis=-1)
 
 
-class TableDrawer:
+def work_of(program: TableProgram, case: Case) -> kernel.Work:
     """Picks, on the device, the steps that the targets and this case's evidence depend on."""
+    observed, owner = case.codes >= 0, program.factor_owner
+    needed = _with_ancestors(program, program.wanted | observed)
+    drawn = needed if program.rejects else needed & ~observed & ~program.in_buckets
+    counts = jnp.where(take(observed, owner), program.counts_if_observed, program.counts_if_drawn)
+    draws, factors = _with_likelihoods(program, case.log_likelihoods)
+    draw_steps = steps_where(take(drawn, program.draws.variable))
+    return kernel.Work(draws, draw_steps, factors, steps_where(take(needed, owner) & counts))
 
+
+class TableDrawer:
     def __init__(self, program: TableProgram, case: Case, key: Key, size: int) -> None:
         self._program, self._case, self._size = program, case, size
-        self._seed, observed = seed_words(key, case.stream), case.codes >= 0
-        needed = _with_ancestors(program, program.wanted | observed)
-        drawn = needed if program.rejects else needed & ~observed & ~program.in_buckets
-        self._draw_steps = steps_where(take(drawn, program.draws.variable))
-        owner = program.factor_owner
-        counts = jnp.where(
-            take(observed, owner), program.counts_if_observed, program.counts_if_drawn
-        )
-        self._factor_steps = steps_where(take(needed, owner) & counts)
-        self._draws, self._factors = _with_likelihoods(program, case.log_likelihoods)
+        self._seed, self._work = seed_words(key, case.stream), work_of(program, case)
 
     def blank(self) -> Array:
         codes = jnp.maximum(self._case.codes, 0).astype(self._program.state_dtype)
         return jnp.broadcast_to(codes[:, None], (len(codes), self._size))
 
     def draw(self, room: Array, first: AnyArray) -> Chunk:
-        log_weights: Array = jnp.zeros(self._size, self._factors.log_values.dtype)
+        draws, draw_steps, factors, factor_steps = self._work
+        log_weights: Array = jnp.zeros(self._size, factors.log_values.dtype)
         if self._program.buckets is not None:
             room, log_weights = draw_buckets(self._program.buckets, self._seed, first, room)
-        states = kernel.draw(self._draws, self._draw_steps, self._seed, first, room)
-        log_weights = kernel.weigh(self._factors, self._factor_steps, states, log_weights)
+        states = kernel.draw(draws, draw_steps, self._seed, first, room)
+        log_weights = kernel.weigh(factors, factor_steps, states, log_weights)
         if self._program.rejects:
             return Chunk(
                 states, accepted_weights(self._case, states, log_weights, self._seed, first)
@@ -112,9 +113,9 @@ class TableDrawer:
 
     def softened_weights(self, chunk: Chunk, log_zero: float) -> Array:
         """The log weights of draws from tables, with `log_zero` in place of each factor of zero."""
-        logs, start = self._factors.log_values, jnp.full(self._size, self._case.log_scale)
-        factors = self._factors._replace(log_values=jnp.where(logs == -np.inf, log_zero, logs))
-        return kernel.weigh(factors, self._factor_steps, chunk.values, start)
+        logs, start = self._work.factors.log_values, jnp.full(self._size, self._case.log_scale)
+        factors = self._work.factors._replace(log_values=jnp.where(logs == -np.inf, log_zero, logs))
+        return kernel.weigh(factors, self._work.factor_steps, chunk.values, start)
 
 
 def _with_ancestors(program: TableProgram, needed: Array) -> Array:

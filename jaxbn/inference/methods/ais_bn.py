@@ -8,8 +8,7 @@ from jaxbn.core.arrays import Key
 from jaxbn.core.errors import whole_number
 from jaxbn.core.modes import in_standard_modes
 from jaxbn.engine.request import Request
-from jaxbn.engine.sources.choosing import source_for
-from jaxbn.engine.streaming import tallied
+from jaxbn.engine.streaming import tallied_from
 from jaxbn.inference.adapting import DRAWS, STAGES, adapted_cpds, starting_cpds
 from jaxbn.inference.confirming import checked
 from jaxbn.model.base import require_directed, structure_of
@@ -28,7 +27,7 @@ def by_ais_bn(request: Request) -> Posterior:
 def adapted(request: Request) -> Posterior:
     learning_key, key = jax.random.split(request.key)
     proposal = ais_bn_proposal(learning_key, cast(Network, request.model), request.evidence)
-    return tallied(request._replace(key=key), source_for(request, proposal), "ais_bn")
+    return tallied_from(request._replace(key=key), proposal, "ais_bn")
 
 
 @in_standard_modes
@@ -47,6 +46,13 @@ def ais_bn_proposal(
     Weights are tempered while few draws are effective, and a row moves less the fewer draws it saw.
     In a network with other CPDs, the table nodes learn, from their own tables and on their parents.
     Continuous nodes get a `Gaussian`, by regression on their parents and co-parents.
+
+    >>> import jax, jaxbn
+    >>> key, net = jax.random.key(0), jaxbn.example("fire_alarm")
+    >>> proposal = jaxbn.ais_bn_proposal(key, net, {"smoke": "yes"})
+    >>> post = jaxbn.query(key, net, {"smoke": "yes"}, proposal=proposal)
+    >>> round(float(post["fire"][1]), 1)
+    0.5
     """
     require_directed(network, "AIS-BN")
     key, evidence = checked_key(key), checked_case(network, evidence, "ais_bn_proposal")

@@ -3,8 +3,7 @@
 from typing import cast
 
 from jaxbn.engine.request import Request
-from jaxbn.engine.sources.choosing import source_for
-from jaxbn.engine.streaming import tallied
+from jaxbn.engine.streaming import tallied_from
 from jaxbn.inference.confirming import checked
 from jaxbn.model.network import Network
 from jaxbn.proposals.epis import epis_bn_proposal
@@ -13,5 +12,5 @@ from jaxbn.results.posterior import Posterior
 
 def by_epis_bn(request: Request) -> Posterior:
     proposal = epis_bn_proposal(cast(Network, request.model), request.evidence)
-    found = tallied(request, source_for(request, proposal), "epis_bn")
+    found = tallied_from(request, proposal, "epis_bn")
     return checked(request, found, may_sample=True)

@@ -2,8 +2,7 @@
 
 from jaxbn.engine.batches import row_by_row
 from jaxbn.engine.request import Request
-from jaxbn.engine.sources.choosing import source_for
-from jaxbn.engine.streaming import tallied
+from jaxbn.engine.streaming import tallied_from
 from jaxbn.montecarlo.gradients import held_constant
 from jaxbn.proposals.amortized import AmortizedProposal
 from jaxbn.proposals.resolving import ProposalLike
@@ -16,4 +15,4 @@ def by_importance(request: Request, proposal: ProposalLike) -> Posterior:
         return row_by_row(
             request, lambda one: by_importance(one, proposal(held_constant(one.evidence)))
         )
-    return tallied(request, source_for(request, proposal), "importance")
+    return tallied_from(request, proposal, "importance")

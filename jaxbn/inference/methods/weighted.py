@@ -11,8 +11,7 @@ import numpy as np
 
 from jaxbn.core.arrays import AnyArray, is_traced, known_on_host, namespace, safe_log
 from jaxbn.engine.request import Request
-from jaxbn.engine.sources.choosing import source_for
-from jaxbn.engine.streaming import tallied
+from jaxbn.engine.streaming import tallied_from
 from jaxbn.exact.problem import mentioned
 from jaxbn.inference.methods.likelihood_weighting import by_likelihood_weighting
 from jaxbn.model.base import cpds_of
@@ -47,7 +46,7 @@ def by_weighting(request: Request) -> Posterior:
         return xp.where(is_rare, xp.maximum(table, least), table)
 
     proposal = as_proposal_tables(network, list(rare), list(map(raised, rare.values())))
-    return tallied(request, source_for(request, proposal), "importance")
+    return tallied_from(request, proposal, "importance")
 
 
 def log_largest_weight(request: Request, method: str) -> AnyArray:

@@ -89,6 +89,16 @@ def iterated_filtering(
 
     It finds a local maximum, so try several starts. `num_iterations` counts passes over the series,
     and is rounded up to a multiple of five. The other arguments are those of `pmmh`.
+
+    >>> import jax, jaxbn
+    >>> def make_model(log_noise):
+    ...     return jaxbn.LinearGaussian(initial_mean=0, initial_cov=1, transition_matrix=0,
+    ...         transition_cov=1, observation_matrix=1, observation_cov=jax.numpy.exp(log_noise))
+    >>> key = jax.random.key(0)
+    >>> series = jaxbn.simulate(key, make_model(2.0), num_steps=100).observations
+    >>> fit = jaxbn.iterated_filtering(key, make_model, 0.0, series, num_particles=500)
+    >>> round(float(fit.parameters))
+    2
     """
     key = checked_key(key)
     count = whole_number("num_particles", num_particles, least=10)

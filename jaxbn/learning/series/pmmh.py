@@ -105,6 +105,16 @@ def pmmh(
             parameter if that is more.
         progress: whether to show a bar on a terminal, or a function to call with the share done.
         mesh: devices to split the chains across.
+
+    >>> import jax, jaxbn
+    >>> def make_model(log_noise):
+    ...     return jaxbn.LinearGaussian(initial_mean=0, initial_cov=1, transition_matrix=0,
+    ...         transition_cov=1, observation_matrix=1, observation_cov=jax.numpy.exp(log_noise))
+    >>> key = jax.random.key(0)
+    >>> series = jaxbn.simulate(key, make_model(2.0), num_steps=100).observations
+    >>> chains = jaxbn.pmmh(key, make_model, lambda log_noise: -log_noise**2 / 50, 0.0, series)
+    >>> chains.draws.shape, round(float(chains.draws.mean()))
+    ((4, 2000), 2)
     """
     key, mesh = checked_key(key), checked_mesh(mesh)
     likelihood = Likelihood(
