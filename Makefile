@@ -2,17 +2,21 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 # For older cards and drivers: make benchmark-gpu CUDA=cuda12
 CUDA ?= cuda
 COMPILER_VENV ?= .venv-cuda
 
-.PHONY: demo test benchmark benchmark-gpu compile-gpu lint format install-check
+.PHONY: demo test test-slow benchmark benchmark-gpu compile-gpu lint format install-check
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxbn query fire_alarm -e smoke=yes -e report=yes --method likelihood_weighting --samples 1000000
 
 test: $(VENV)/.installed
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.installed
+	$(PYTEST) -m slow
 
 benchmark: $(VENV)/.installed
 	$(BIN)/python -m experiments.benchmarks.this_machine
@@ -35,6 +39,7 @@ lint: $(VENV)/.installed
 format: $(VENV)/.installed
 	$(BIN)/ruff format .
 	$(BIN)/ruff check --fix .
+	$(BIN)/python docs/make_reference.py
 
 install-check:
 	PYTHON=$(PYTHON) bash .ci/install-check

@@ -64,14 +64,23 @@ def best_time(work: Callable[[], Any], repeats: int = 3) -> float:
     return min(timed(work)[0] for _ in range(repeats))
 
 
+def with_range(ratios: np.ndarray, digits: int = 1) -> str:
+    median, low, high = (f"{its:,.{digits}f}" for its in np.quantile(ratios, [0.5, 0, 1]))
+    return f"{median} ({low} to {high})"
+
+
+def environment() -> dict[str, str]:
+    """In which any Python finds these scripts."""
+    paths = filter(None, [os.environ.get("PYTHONPATH"), str(Path(__file__).parents[1])])
+    return os.environ | {"PYTHONPATH": os.pathsep.join(paths)}
+
+
 def in_new_process(script: str, *arguments: object, python: str = sys.executable) -> Any:
     """Run a script afresh, and return the JSON on its last line."""
-    paths = filter(None, [os.environ.get("PYTHONPATH"), str(Path(__file__).parents[1])])
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(paths)}
-    output = subprocess.check_output(
-        [python, script, *map(str, arguments)], text=True, env=environment
+    command = [python, script, *map(str, arguments)]
+    return json.loads(
+        subprocess.check_output(command, text=True, env=environment()).splitlines()[-1]
     )
-    return json.loads(output.splitlines()[-1])
 
 
 def peak_megabytes() -> float:

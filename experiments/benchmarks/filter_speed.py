@@ -1,12 +1,14 @@
 """The bootstrap filter on stochastic volatility, beside particles, cuthbert and smcjax.
 
 Usage: python -m experiments.benchmarks.filter_speed PYTHON_WITH_PARTICLES PYTHON_WITH_SMCJAX
-Those two peers each need an environment of their own. Every contender runs in a fresh process, in
-turn, on the GBP/USD returns with systematic resampling at half ESS. With no arguments, it gives
-what the error bars cost.
+Those two peers each need an environment of their own. Every contender has a process of its own, and
+they take turns, on the GBP/USD returns with systematic resampling at half ESS. With no arguments,
+it gives what the error bars cost.
 """
 
+import contextlib
 import json
+import subprocess
 import sys
 from collections.abc import Callable
 
@@ -16,6 +18,8 @@ from experiments import common
 
 MU, RHO, SIGMA = -1.02, 0.9702, 0.178
 SPREAD = SIGMA / (1 - RHO**2) ** 0.5
+
+ROUNDS = 5
 
 Filter = Callable[[], float]  # runs once, and gives the log likelihood
 
@@ -103,22 +107,36 @@ def with_smcjax(series: np.ndarray, count: int) -> Filter:
     return lambda: float(run(jax.random.PRNGKey(0), series))
 
 
-def measure(name: str, bits: str, count: str, repeats: str) -> dict[str, float]:
+def serve(name: str, bits: str) -> None:
+    """Runs once for each line of input, which gives the particles and the copies of the series."""
     if name != "particles":
         import jax
 
         jax.config.update("jax_enable_x64", bits == "64")
-    series = np.tile(returns(), int(repeats))
-    run = globals()[f"with_{name}"](series, int(count))
-    first, log_likelihood = common.timed(run)
-    work = len(series) * int(count)
-    seconds = common.best_time(run, 2 if first > 5 else 7)
-    return {
-        "rate": work / seconds / 1e6,
-        "compile": first - seconds,
-        "log": log_likelihood,
-        "megabytes": common.peak_megabytes(),
-    }
+    runs = {}
+    for line in sys.stdin:
+        count, repeats = map(int, line.split())
+        series = np.tile(returns(), repeats)
+        if line not in runs:
+            runs[line] = globals()[f"with_{name}"](series, count)
+        seconds, log_likelihood = common.timed(runs[line])
+        found = {"seconds": seconds, "rate": len(series) * count / seconds / 1e6}
+        print(
+            json.dumps(found | {"log": log_likelihood, "MB": common.peak_megabytes()}), flush=True
+        )
+
+
+@contextlib.contextmanager
+def contender(name: str, bits: int, python: str = sys.executable):
+    command = [python, __file__, "--serve", name, str(bits)]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen(command, text=True, env=common.environment(), **pipes) as process:
+
+        def run(count: int, repeats: int = 1) -> dict[str, float]:
+            print(count, repeats, file=process.stdin, flush=True)
+            return json.loads(process.stdout.readline())
+
+        yield run
 
 
 def cost_of_error_bars() -> None:
@@ -147,46 +165,54 @@ def cost_of_error_bars() -> None:
     common.print_table(["particles", "without, s", "with, s", "median ratio"], rows)
 
 
+def compare(runs: dict[str, Callable], count: int) -> None:
+    """The ratios are of jaxbn to each peer, round by round."""
+    firsts = {
+        name: run(count) for name, run in runs.items() if count < 10**4 or "particles" not in name
+    }
+    rounds = [{name: run(count) for name, run in runs.items()} for _ in range(ROUNDS)]
+    rates = {name: np.array([its[name]["rate"] for its in rounds]) for name in runs}
+
+    def row(name: str) -> list[object]:
+        ratios = [
+            common.with_range(rates[f"jaxbn, float{bits}"] / rates[name]) for bits in (32, 64)
+        ]
+        first = firsts[name]["seconds"] if name in firsts else ""
+        shown = ["", ""] if "jaxbn" in name else ratios
+        return [name, np.median(rates[name]), *shown, first, f"{rounds[0][name]['log']:.2f}"]
+
+    header = ["M particle steps/s", "jaxbn in float32, times", "in float64", "first call, s"]
+    common.print_table([f"{count:,} particles", *header, "log likelihood"], map(row, runs))
+
+
 def main(particles: str, smcjax: str) -> None:
     common.print_machine("cuthbert")
     pythons = {"particles": particles, "smcjax": smcjax}
-    contenders = [
-        ("particles", 64),
-        *((name, bits) for bits in (32, 64) for name in ("jaxbn", "cuthbert", "smcjax")),
-    ]
-    rows = []
-    for name, bits in contenders:
-        few, many = (
-            common.in_new_process(
-                __file__, name, bits, count, 1, python=pythons.get(name, sys.executable)
+    names = [(name, bits) for bits in (32, 64) for name in ("jaxbn", "cuthbert", "smcjax")]
+    with contextlib.ExitStack() as stack:
+        runs = {
+            f"{name}, float{bits}": stack.enter_context(
+                contender(name, bits, pythons.get(name, sys.executable))
             )
-            for count in (1000, 100_000)
-        )
-        rows.append(
-            [
-                f"{name}, float{bits}",
-                few["rate"],
-                many["rate"],
-                few["compile"],
-                f"{many['log']:.2f}",
-            ]
-        )
-    common.print_table(
-        ["M particle steps/s", "1,000", "100,000", "first call, extra s", "log likelihood"], rows
-    )
-    sizes = ((100_000, 1), (100_000, 10), (1_000_000, 1))
-    results = (common.in_new_process(__file__, "jaxbn", 32, *size) for size in sizes)
-    rows = [
-        [f"{n:,} x {750 * r:,}", out["rate"], out["megabytes"]]
-        for (n, r), out in zip(sizes, results, strict=True)
-    ]
-    common.print_table(["particles x steps", "M particle steps/s", "peak MB"], rows)
+            for name, bits in [("particles", 64), *names]
+        }
+        compare(runs, 1000)
+        compare(runs, 100_000)
+
+    def alone(count: int, repeats: int) -> list[object]:
+        with contender("jaxbn", 32) as run:
+            found = [run(count, repeats) for _ in range(2)][-1]
+        return [f"{count:,} x {750 * repeats:,}", found["rate"], found["MB"]]
+
+    sizes = ((100_000, 1), (100_001, 1), (100_000, 10), (1_000_000, 1))
+    header = ["particles x steps", "M particle steps/s", "peak MB"]
+    common.print_table(header, (alone(*size) for size in sizes))
 
 
 if __name__ == "__main__":
     if len(sys.argv) == 1:
         cost_of_error_bars()
-    elif len(sys.argv) == 3:
-        main(*sys.argv[1:])
+    elif sys.argv[1] == "--serve":
+        serve(*sys.argv[2:])
     else:
-        print(json.dumps(measure(*sys.argv[1:])))
+        main(*sys.argv[1:])

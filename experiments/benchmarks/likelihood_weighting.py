@@ -1,11 +1,12 @@
 """Likelihood weighting beside pgmpy, pyAgrum and a C loop: five observed leaves, all marginals.
 
-python -m experiments.benchmarks.likelihood_weighting [weighting] [others]
+python -m experiments.benchmarks.likelihood_weighting [weighting] [proposals] [others]
 The others are forward sampling that keeps its draws, first calls, memory and loading.
 Every contender's marginals are checked against the exact ones, to show that the work is the same.
 """
 
 import ctypes
+import functools
 import graphlib
 import json
 import logging
@@ -80,6 +81,7 @@ def with_c(name: str, evidence: dict[str, str], *flags: str) -> Runner:
     return run
 
 
+@functools.cache
 def pgmpy_sampler(name: str) -> Any:
     from pgmpy.readwrite import BIFReader
     from pgmpy.sampling import BayesianModelSampling
@@ -124,6 +126,7 @@ def with_pyagrum(name: str, evidence: dict[str, str]) -> Runner:
 
 def random_words() -> float:
     """Millions of Threefry words a second on all cores, made as the kernel makes them."""
+    from jaxbn.core.workers import outermost_jit
     from jaxbn.montecarlo.random_bits import uniform_integers  # the ceiling has no public form
 
     chunk, chunks, cores = 8192, 20_000, os.cpu_count() or 1
@@ -135,8 +138,7 @@ def random_words() -> float:
         # The last row alone is kept, but a loop of unknown length cannot skip the others.
         return jax.lax.fori_loop(0, seed[0].astype(int), refill, refill(0, seed))
 
-    one_core = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-    run, seed = jax.jit(words, compiler_options=one_core), np.uint32([chunks, 1])
+    run, seed = outermost_jit(words), np.uint32([chunks, 1])
     run(seed)
     with ThreadPoolExecutor(cores) as pool:
         seconds = common.best_time(
@@ -145,8 +147,8 @@ def random_words() -> float:
     return cores * chunk * chunks / seconds / 1e6
 
 
-def forward_speeds(name: str) -> list[float]:
-    """Millions of kept node draws a second, from jaxbn and from pgmpy, and their ratio."""
+def forward_speeds(name: str) -> np.ndarray:
+    """Millions of kept node draws a second in each round, from jaxbn and from pgmpy."""
     net, key, peer = jaxbn.load(common.network_path(name)), jax.random.key(0), pgmpy_sampler(name)
     nodes = len(net.variables)
     counts = np.array([3 * 10**8 // nodes, max(20_000, 4 * 10**6 // nodes)])
@@ -155,14 +157,8 @@ def forward_speeds(name: str) -> list[float]:
         lambda: peer.forward_sample(int(counts[1]), seed=0, show_progress=False, n_jobs=1),
     ]
     contenders[0]()
-    seconds = np.min([[common.timed(run)[0] for run in contenders] for _ in range(2)], axis=0)
-    ours, theirs = counts * nodes / seconds / 1e6
-    return [ours, theirs, ours / theirs]
-
-
-def with_mean(rows: list[list[float]]) -> list[list[object]]:
-    rows = [*rows, np.exp(np.log(rows).mean(axis=0)).tolist()]
-    return [[name, *row] for name, row in zip([*NETWORKS, "geometric mean"], rows, strict=True)]
+    seconds = np.array([[common.timed(run)[0] for run in contenders] for _ in range(ROUNDS)])
+    return counts * nodes / seconds / 1e6
 
 
 def speeds(name: str) -> tuple[np.ndarray, list[float]]:
@@ -171,7 +167,7 @@ def speeds(name: str) -> tuple[np.ndarray, list[float]]:
     evidence, nodes = case["evidence"], len(case["marginals"]) + len(case["evidence"])
     contenders = [  # pgmpy gets enough draws to spread its cost for each variable
         (with_jaxbn(name, evidence), 5 * 10**8 // nodes),
-        (with_jaxbn(name, evidence, jit=True), 2 * 10**8 // nodes),
+        (with_jaxbn(name, evidence, jit=True), 5 * 10**8 // nodes),
         (with_c(name, evidence), 5 * 10**7 // nodes),
         (with_c(name, evidence, "-DBRANCH_FREE"), 5 * 10**7 // nodes),
         (with_pgmpy(name, evidence), max(20_000, 4 * 10**6 // nodes)),
@@ -192,7 +188,7 @@ def _row(name: str, rates: np.ndarray) -> list[object]:
     """The medians, and then each round's own ratios as a median and a range."""
     eager, traced, c, pgmpy, _ = rates.T
     ratios = (
-        f"{np.median(its):,.{digits}f} ({its.min():,.{digits}f} to {its.max():,.{digits}f})"
+        common.with_range(its, digits)
         for its, digits in ((eager / pgmpy, 0), (traced / pgmpy, 0), (eager / c, 1))
     )
     return [name, *np.median(rates, axis=0).tolist(), *ratios]
@@ -211,6 +207,24 @@ def weighting() -> None:
     common.print_table(["worst error", *names], ([name, *its[1]] for name, its in results.items()))
 
 
+def proposals() -> None:
+    """Drawing from a proposal that is already built, on the typical cases."""
+
+    def row(name: str) -> list[object]:
+        net, key = jaxbn.load(common.network_path(name)), jax.random.key(0)
+        evidence, nodes = common.cases(name)["typical"]["evidence"], len(net.variables)
+        planning, buckets = common.timed(lambda: jaxbn.mini_bucket_proposal(net, evidence))
+        rates = []
+        for proposal, work in ((jaxbn.epis_bn_proposal(net, evidence), 200), (buckets, 40)):
+            options = {"proposal": proposal, "num_samples": work * 10**6 // nodes}
+            run = functools.partial(jaxbn.query, key, net, evidence, **options)
+            rates.append(work / np.median([common.timed(run)[0] for _ in range(1 + ROUNDS)][1:]))
+        return [name, *rates, planning]
+
+    header = ["M node draws/s", "EPIS-BN's tables", "mini-buckets", "planning those, s"]
+    common.print_table(header, map(row, ("alarm", "andes", "pigs", "munin")))
+
+
 def fresh_call(name: str, count: int) -> dict[str, float]:
     run = with_jaxbn(name, common.cases(name)["light"]["evidence"])
     first, second = (common.timed(lambda n=n: run(n))[0] for n in (count, min(count, 10_000)))
@@ -220,13 +234,16 @@ def fresh_call(name: str, count: int) -> dict[str, float]:
 def others() -> None:
     import pyagrum
 
-    common.print_table(
-        ["M kept node draws/s", "jaxbn", "pgmpy", "ratio"],
-        with_mean(list(map(forward_speeds, NETWORKS))),
+    rates = {name: forward_speeds(name) for name in NETWORKS}
+    rates["geometric mean"] = np.exp(np.log(list(rates.values())).mean(axis=0))
+    rows = (
+        [name, *np.median(its, axis=0), common.with_range(its[:, 0] / its[:, 1], 0)]
+        for name, its in rates.items()
     )
+    common.print_table(["M kept node draws/s", "jaxbn", "pgmpy", "ratio"], rows)
 
     def first_call(name: str) -> list[object]:
-        calls = [common.in_new_process(__file__, name, 10_000) for _ in range(3)]
+        calls = [common.in_new_process(__file__, name, 10_000) for _ in range(2)]
         return [name, *(min(call[which] for call in calls) for which in ("first", "second"))]
 
     common.print_table(
@@ -249,6 +266,6 @@ if __name__ == "__main__":
         print(json.dumps(fresh_call(sys.argv[1], int(sys.argv[2]))))
     else:
         common.print_machine("pgmpy", "pyagrum")
-        parts = {"weighting": weighting, "others": others}
+        parts = {"weighting": weighting, "proposals": proposals, "others": others}
         for part in sys.argv[1:] or parts:
             parts[part]()

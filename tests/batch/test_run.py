@@ -57,6 +57,7 @@ def table(name, out="out"):
     return list(csv.DictReader(Path(out, f"{name}.csv").read_text().splitlines()))
 
 
+@pytest.mark.slow
 def test_each_row_is_the_public_query_measured_against_the_exact_answer(fire):
     assert run(QUERIES).exit_code == 0
     rows, estimates = table("results"), table("estimates")
@@ -86,6 +87,7 @@ def test_each_row_is_the_public_query_measured_against_the_exact_answer(fire):
     np.testing.assert_allclose(jaxbn.query(key, fire, again)["fire"], exact["fire"], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_torn_journal_resumes_with_nothing_lost_or_repeated_whatever_the_budget(monkeypatch):
     run(QUERIES, out="whole")
     shutil.copytree("whole", "out")
@@ -169,6 +171,7 @@ def test_generated_cases_show_so_many_of_the_chosen_variables_and_are_possible()
     assert [row["status"] for row in table("results")] == ["ok"] * 20
 
 
+@pytest.mark.slow
 def test_filter_rows_are_the_public_filter_measured_against_kalman():
     Path("long.csv").write_text("y\n1\nNA\n2\n")
     Path("short.csv").write_text("y\n1\n2\n")
@@ -228,6 +231,7 @@ def test_a_bad_config_is_refused_by_name_before_any_work(config, words):
     assert words in result.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["smoke", "filters", "methods", "calibration"])
 def test_the_bundled_configs_are_valid(name, request, monkeypatch):
     path = CONFIGS / f"{name}.toml"

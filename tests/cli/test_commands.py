@@ -158,6 +158,7 @@ def test_info():
     assert (answer["num_arcs"], answer["num_table_entries"]) == (4, 26)
 
 
+@pytest.mark.slow
 def test_a_repeated_command_reuses_compiled_code(tmp_path):
     command = [sys.executable, "-m", "jaxbn", "query", "asia", *WEIGHTED]
     environment = {**os.environ, "XDG_CACHE_HOME": str(tmp_path), "PYTHONIOENCODING": "ascii"}

@@ -187,6 +187,7 @@ def test_an_interrupt_during_the_imports_gives_one_line():
     assert "KeyboardInterrupt" in process("-c", "import jaxbn").stderr
 
 
+@pytest.mark.slow
 def test_the_cache_mends_itself_and_keeps_to_its_size(monkeypatch):
     words = "-m", "jaxbn", "query", "asia", *WEIGHTED
     first, entries = process(*words), sorted(Path("jaxbn").glob("*-cache"))

@@ -41,6 +41,7 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.slow
 def test_filter_writes_a_row_for_each_step(folder):
     Path("model.toml").write_text(SWITCHING)
     rows = list(
@@ -74,11 +75,13 @@ def test_bad_configs(folder, old, new, message):
     assert (result.exit_code, message in result.stderr) == (2, True)
 
 
+@pytest.mark.slow
 def test_the_examples_run(folder):
     assert run("filter", CONFIGS / "switching.toml", CONFIGS / "switching.csv").exit_code == 0
     assert run("filter", CONFIGS / "volatility.toml", "data.csv", "-c", "y").exit_code == 0
 
 
+@pytest.mark.slow
 def test_convert_and_filter_a_dynamic_network(folder):
     jaxbn.save(known.dynamic_network(), "chain.xdsl")
     Path("data.csv").write_text("Y\n1\n0\n1\n")
@@ -90,6 +93,7 @@ def test_convert_and_filter_a_dynamic_network(folder):
     assert "jaxbn filter" in run("query", "chain.xdsl").stderr
 
 
+@pytest.mark.slow
 def test_pictures_show_the_answer_and_keep_names_as_text(key, folder):
     name = r"<b>$\oops$"
     net = Network({name: Table([0.25, 0.75], states=["$_$", "ok"])})

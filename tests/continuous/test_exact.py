@@ -135,6 +135,7 @@ def test_round_numbers_far_from_zero_do_not_pass_for_each_other():
         ask(copies, {"y": 1.0, "z": 2.0})
 
 
+@pytest.mark.slow
 def test_samplers_draw_a_node_of_no_variance_and_refuse_to_weigh_it():
     net = Network({"x": Gaussian(1, 1), "y": copy_of("x", weight=2), "z": copy_of("y", 1)})
     draws = jaxbn.likelihood_weighting(KEY, net, {"z": 0.0}, num_samples=100_000)
@@ -158,6 +159,7 @@ def test_float32_is_right_or_says_so_and_eager_calls_use_float64():
     assert jax.jit(ask)(jax.tree.map(lambda leaf: -leaf, net(1))).status == Status.INVALID_INPUT
 
 
+@pytest.mark.slow
 def test_a_long_chain_matches_the_kalman_smoother_and_stays_narrow():
     readings = np.random.default_rng(0).normal(size=1500).cumsum()
     readings[100:200] = np.nan
@@ -181,6 +183,7 @@ def test_chains_trees_and_panels_pass_few_variables_between_blocks():
     assert (np.array(widths) <= [2, 10, 3]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("switches", "certain"), [((), 0), ((2, 2), 0), ((), 0.3)])
 def test_gradients_match_differences_of_the_dense_answer(switches, certain):
     rng = np.random.default_rng(2)
@@ -202,6 +205,7 @@ def test_gradients_match_differences_of_the_dense_answer(switches, certain):
     assert found == pytest.approx((sides[0] - sides[1]) / 2e-6, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_vmap_over_networks_and_interventions():
     def mean(weight):
         net = Network({"u": Gaussian(0, 1), "x": copy_of("u", 1), "y": copy_of("x", 1, weight)})
@@ -258,6 +262,7 @@ def test_the_gradient_of_a_quantile():
     assert jax.jit(jax.grad(top))(2.0) == pytest.approx(densities[1] / densities.sum(), rel=1e-4)
 
 
+@pytest.mark.slow
 @WRAPS
 @pytest.mark.parametrize(("switches", "certain"), [((), 0), ((), 0.3), ((2, 3), 0)])
 def test_exact_draws(wrap, switches, certain):

@@ -43,6 +43,7 @@ def test_pgmpy_reads_what_we_write_and_the_reverse(tmp_path):
         np.testing.assert_allclose(post[name][:, 0], means, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ecoli70", "magic-niab"])
 def test_the_repositorys_networks_with_any_share_observed(corpus, name):
     net, rng = jaxbn.load(corpus / "gaussian" / f"{name}.json"), np.random.default_rng(0)
@@ -122,6 +123,7 @@ def test_what_the_format_cannot_hold_is_refused(tmp_path):
         jaxbn.save(MIXTURE, tmp_path / "a.json")
 
 
+@pytest.mark.slow
 def test_intervals_and_quantiles_on_the_command_line(tmp_path):
     jaxbn.save(Network({"x": Gaussian(1, 2)}), path := tmp_path / "a.json")
     record = json.loads(run("query", path, "-e", "x=1..", "--quantile", 0.5, "--json").stdout)

@@ -60,6 +60,7 @@ def square_answer(mean, seen):
     return on_a_grid(grid, stats.norm.logpdf(grid, mean) + stats.norm.logpdf(seen, grid**2, 0.01))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 class TestAnnealing:
     def test_two_sharp_modes_and_one_far_in_the_tail(self):
@@ -69,8 +70,10 @@ class TestAnnealing:
             np.testing.assert_allclose(post.quantiles["x"], [-(seen**0.5), seen**0.5], atol=0.01)
 
     def test_ais_bn_that_settles_on_one_mode_is_not_ok(self):
-        with pytest.warns(JaxbnWarning, match="another estimator"):
-            ask(square(0.5), {"y": 9.0}, targets="x", quantiles=[0.05, 0.9], method="ais_bn")
+        options = {"targets": "x", "quantiles": [0.05, 0.9], "method": "ais_bn"}
+        for seed in range(4):
+            with pytest.warns(JaxbnWarning, match="another estimator"):
+                jaxbn.query(jax.random.key(seed), square(0.5), {"y": 9.0}, **options)
 
     def test_a_rare_fault_behind_a_curve_and_a_positive_rate(self):
         net = Network(
@@ -130,6 +133,7 @@ class TestAnnealing:
         )
 
 
+@pytest.mark.slow
 class TestLearntProposals:
     NET = Network(
         {
@@ -180,6 +184,7 @@ class TestIntervals:
         shares = special.softmax(logs := logs + np.log([0.8, 0.2]))
         return special.logsumexp(logs), shares[1], shares @ parts.mean()
 
+    @pytest.mark.slow
     @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
     def test_open_far_and_narrow_ones_in_a_batch(self, wrap):
         cases = self.NET.evidence([{"x": Interval(*ends)} for ends in self.ENDS] + [{"x": 2.0}])
@@ -191,6 +196,7 @@ class TestIntervals:
         assert_within(post["c"][:-1, 1], post.stderr["c"][:-1, 1], chance, stderr_below=0.003)
         assert_within(post["x"][:, 0], post.stderr["x"][:, 0], [*mean, 2], stderr_below=0.01)
 
+    @pytest.mark.slow
     def test_rejection_and_events(self):
         evidence, (log_evidence, chance, _) = {"x": Interval(1, 2)}, self.expected(1, 2)
         draws = jaxbn.rejection_sample(KEY, self.NET, evidence, num_samples=20_000)
@@ -202,16 +208,19 @@ class TestIntervals:
         prior = jaxbn.forward_sample(KEY, self.NET, num_samples=20_000)
         assert_within(*prior.probability(evidence), np.exp(log_evidence), stderr_below=0.003)
 
+    @pytest.mark.slow
     def test_one_that_spans_few_floats_is_reported(self):
         net = self.NET.replace({"x": Gaussian([1e5, 1e5], [1, 2], parents=["c"])})
         with pytest.warns(JaxbnWarning, match="64-bit"):
             jaxbn.rejection_sample(KEY, net, {"x": Interval(1e5, 1e5 + 0.02)}, num_samples=200)
 
+    @pytest.mark.slow
     def test_any_node_takes_one_and_counts_include_their_ends(self):
         net = Network({"n": FromDistribution(lambda: dist.Poisson(2.0))})
         post = ask(net, {"n": Interval(1, 2)})
         assert_within(post["n"][0], post.stderr["n"][0], 1.5, stderr_below=0.003)
 
+    @pytest.mark.slow
     def test_gradients_are_right_or_refused(self):
         def log_chance(mean, low, shift=0.0, name="x"):
             cpds = {"x": Gaussian(mean, 1), "d": Deterministic(jnp.add, shift, parents=["x"])}
@@ -255,6 +264,7 @@ class TestIntervals:
             call(self.NET)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
 def test_sampled_quantiles_of_a_skewed_variable_and_of_a_count(wrap):
     net = Network(

@@ -11,6 +11,8 @@ import jaxbn
 from jaxbn import JaxbnError, JaxbnWarning, Status
 from tests.reference import assert_within
 
+pytestmark = pytest.mark.slow
+
 
 class Normal(NamedTuple):
     mean: jax.Array

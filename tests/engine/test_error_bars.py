@@ -21,6 +21,8 @@ from jaxbn import (
 )
 from tests.reference import assert_within
 
+pytestmark = pytest.mark.slow
+
 RARE = Table([1 - 1e-5, 1e-5])
 COST = Deterministic(lambda *faults: 1e6 * jnp.prod(jnp.array(faults)), parents=["f"])
 RARE_COSTS = {

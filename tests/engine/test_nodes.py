@@ -48,6 +48,7 @@ CHAIN = Network(
 )
 
 
+@pytest.mark.slow
 def test_the_textbook_mixture_in_a_batch_and_under_jit(key):
     net, cases = mixture(), [{"X": 2}, {"C": "yes"}, {"C": [1, 4]}]
     for post in (jaxbn.query(key, net, cases), jax.jit(jaxbn.query)(key, net, net.evidence(cases))):
@@ -61,6 +62,7 @@ def test_the_textbook_mixture_in_a_batch_and_under_jit(key):
     assert net.log_prob({"C": "yes", "X": 2}) == pytest.approx(np.log(0.2) + stats.norm.logpdf(-1))
 
 
+@pytest.mark.slow
 def test_a_conditional_gaussian_posterior_far_from_zero(key):
     evidence = {"a": 1, "b": 2, "z": 1108.0}
     # z = 6 + y + 1.1 x + N(0, 4), and y = 500 - x / 2 + N(0, 1 / 4).
@@ -83,6 +85,7 @@ def test_a_conditional_gaussian_posterior_far_from_zero(key):
     assert draws.to_frame()["z"].unique().tolist() == [1108]
 
 
+@pytest.mark.slow
 def test_moments_are_right_when_their_centre_comes_late_and_from_one_draw(key, optimised):
     rare = Table([1 - 4e-5, 4e-5])
     net = Network({"r": rare, "e": Table(np.eye(2), parents=["r"]), "x": Gaussian(1000, 2)})
@@ -96,6 +99,7 @@ def test_moments_are_right_when_their_centre_comes_late_and_from_one_draw(key, o
         assert_within(post["x"], post.stderr["x"], [1000, 4], stderr_below=0.8)
 
 
+@pytest.mark.slow
 def test_softmax_deterministic_nodes_and_interventions(key):
     net = Network(
         {
@@ -128,6 +132,7 @@ def test_a_noisy_or_of_forty_parents_needs_no_table(key):
     assert_within(post["e"][1], post.stderr["e"][1], 0.558757, stderr_below=0.002)
 
 
+@pytest.mark.slow
 def test_small_noisy_nodes_match_enumeration_exactly_and_by_sampling(key):
     effects, leak = (
         [
@@ -167,6 +172,7 @@ def test_small_noisy_nodes_match_enumeration_exactly_and_by_sampling(key):
     )
 
 
+@pytest.mark.slow
 def test_ais_bn_adapts_when_the_evidence_is_unlikely(key):
     causes = {f"c{i}": Table([0.99, 0.01]) for i in range(4)}
     levels = {f"h{i}": Gaussian([0, 4], 0.28, parents=[f"c{i}"]) for i in range(4)}
@@ -196,6 +202,7 @@ class Perceptron(NamedTuple):
         return jax.scipy.stats.bernoulli.logpmf(value, self._chance(rate))
 
 
+@pytest.mark.slow
 def test_a_numpyro_distribution_and_a_neural_network_as_cpds(key):
     distributions = pytest.importorskip("numpyro.distributions")
     weights = np.array([[1.0, -0.3], [2.0, 4.0]])
@@ -218,6 +225,7 @@ def test_a_numpyro_distribution_and_a_neural_network_as_cpds(key):
     assert_within(post["rate"][0], post.stderr["rate"][0], moment / mass, stderr_below=0.005)
 
 
+@pytest.mark.slow
 def test_gradients_match_closed_forms():
     def exact(mean):
         joint = jnp.array([0.8, 0.2]) * jax.scipy.stats.norm.pdf(2.0, jnp.array([0, mean]))
@@ -239,6 +247,7 @@ def test_gradients_match_closed_forms():
     )
 
 
+@pytest.mark.slow
 def test_a_dynamic_network_with_continuous_nodes_gives_the_kalman_answer():
     first = Network({"x": Gaussian(0, 1), "y": Gaussian(0, 1, weights=[1], parents=["x"])})
     model = jaxbn.DynamicNetwork(first, {"x": Gaussian(0, 1, weights=[1], parents=["x[t-1]"])})
@@ -269,6 +278,7 @@ def test_hundreds_of_built_in_nodes_share_a_few_kernels():
     assert len(node_program(Network(nodes), range(300)).functions) == 1
 
 
+@pytest.mark.slow
 def test_hugin_files_and_the_command_line(tmp_path):
     jaxbn.save(CHAIN, tmp_path / "chain.net")
     point = {"a": 1, "b": 0, "x": 999.0, "y": 0.2, "z": 705.0}

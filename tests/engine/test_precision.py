@@ -26,6 +26,7 @@ def naive_bayes(count):
     return cpds, evidence, np.exp(logs - total), total
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("others", [{}, {"x": Gaussian(0, 1)}])
 def test_thousands_of_like_factors(key, others, optimised):
     cpds, evidence, expected, total = naive_bayes(3000)
@@ -43,6 +44,7 @@ def test_a_joint_of_thousands_of_factors_in_float32():
     assert found == pytest.approx(total + np.log(expected[1]), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_thousands_of_like_factors_in_a_markov_network(key):
     count, tie = 60, 1.0075
     names = [f"v{i}" for i in range(count)]
@@ -67,6 +69,7 @@ def test_no_state_gets_the_rounding_of_the_others(size, scale):
         assert np.ptp(widths[1:-1]) <= 2
 
 
+@pytest.mark.slow
 def test_a_bucket_of_many_tiny_chances_beside_a_large_one(key, optimised):
     values = np.append(1, np.full(20_000, 2e-8))
     net = jaxbn.MarkovNetwork({"a": len(values)}, [("a", values)])
@@ -106,6 +109,7 @@ COARSE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", COARSE)
 def test_floats_too_coarse_for_a_node_are_reported(key, name):
     cpds, evidence = COARSE[name]
@@ -132,6 +136,7 @@ def test_a_logit_beyond_float64_beside_a_continuous_node_is_reported(key):
         jaxbn.query(key, net, {"x": 100.0, "s": 0}, targets="c")
 
 
+@pytest.mark.slow
 def test_kept_draws_batches_and_traced_calls_report_it_too_and_64_bits_mend_it(key):
     cpds, evidence = COARSE["an observed time"]
     net = Network({"c": HALF} | cpds)
@@ -146,6 +151,7 @@ def test_kept_draws_batches_and_traced_calls_report_it_too_and_64_bits_mend_it(k
         assert_within(post["c"][1], post.stderr["c"][1], 0.957912, stderr_below=0.001)
 
 
+@pytest.mark.slow
 def test_wide_narrow_and_all_but_certain_nodes_are_answered(key):
     copy = Gaussian(0, 1e-9, weights=[1], parents=["x"])
     net = Network(
@@ -163,6 +169,7 @@ def test_wide_narrow_and_all_but_certain_nodes_are_answered(key):
             )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("others", [{}, {"x": Gaussian(0, 1)}])
 def test_tiny_probabilities_are_right_when_known_and_reported_when_traced(key, others):
     cases = [
@@ -192,6 +199,7 @@ def test_a_noisy_max_keeps_a_tiny_chance_of_its_lowest_state(key):
     assert jaxbn.query(key, Network({"c": HALF, "y": cpd}), {"y": 0})["c"][1] == pytest.approx(0.75)
 
 
+@pytest.mark.slow
 def test_densities_report_rounding(key):
     with pytest.warns(JaxbnWarning, match="64-bit mode"):
         jaxbn.adaptive_rejection_sample(
@@ -217,6 +225,7 @@ def test_adaptive_rejection_finds_a_distant_mode(key, far_mode):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("states", [None, [0, 1]])
 def test_large_parents_that_cancel_are_found(key, states):
     def late(start):

@@ -23,6 +23,7 @@ SENSORS = Network(
 )
 
 
+@pytest.mark.slow
 def test_rejection_with_soft_evidence_and_its_gradient(key):
     draws = jaxbn.rejection_sample(key, threshold(), ABOVE, num_samples=20_000)
     post = jaxbn.query(key, threshold(), ABOVE, method="rejection", num_samples=200_000)
@@ -44,6 +45,7 @@ def test_rejection_with_soft_evidence_and_its_gradient(key):
         jaxbn.rejection_sample(key, threshold(), {"x": 0.5}, num_samples=10)
 
 
+@pytest.mark.slow
 def test_a_proposals_zero_passes_if_a_neighbouring_table_explains_it(key):
     copy, proposal = Table(np.eye(2), parents=["c"]), {"c": Table([0, 1])}
     net = Network({"c": Table([0.8, 0.2]), "copy": copy, "x": Gaussian([0, 3], 1, parents=["c"])})
@@ -64,12 +66,14 @@ def _fault_chance(x):
     return 1 / (1 + 999 * np.exp(stats.norm.logpdf(x) - stats.norm.logpdf(x, 5)))
 
 
+@pytest.mark.slow
 def test_ais_bn_under_jit(key):
     case = SENSORS.evidence({f"x{i}": 4.0 for i in range(3)})
     post = jax.jit(lambda case: jaxbn.query(key, SENSORS, case, method="ais_bn"))(case)
     assert_within(post["c1"][1], post.stderr["c1"][1], _fault_chance(4), stderr_below=0.002)
 
 
+@pytest.mark.slow
 def test_auto_anneals_only_the_rows_of_a_batch_that_need_it(key, optimised):
     cases = [{"y": 0.5}, {"y": 8.0}, {"y": "?"}]
     same = Deterministic(jnp.positive, parents=["x"])

@@ -134,6 +134,7 @@ def test_a_variable_with_thousands_of_states_sums_accurately():
     assert post.log_evidence == pytest.approx(np.log(0.1), abs=5e-6)
 
 
+@pytest.mark.slow
 class TestDerivatives:
     rng = np.random.default_rng(5)
     scopes = (("a", "b"), ("c", "b"), ("c", "a", "d"), ("d",))
@@ -250,6 +251,7 @@ def test_a_table_that_is_changed_in_place_is_read_again():
     assert exact(net)["a"].tolist() == [0.25, 0.75]
 
 
+@pytest.mark.slow
 def test_em_on_the_device_takes_the_step_that_family_marginals_give():
     rng = np.random.default_rng(1)
     net = models.random_network(rng, 12, least_states=3, zeros=0)
@@ -269,6 +271,7 @@ def test_em_on_the_device_takes_the_step_that_family_marginals_give():
         np.testing.assert_allclose(fitted.table(family[-1]), expected, rtol=2e-5)
 
 
+@pytest.mark.slow
 def test_a_derivative_that_overflows_plain_floats_is_made_again():
     def logs(heat):
         net = MarkovNetwork(
@@ -309,6 +312,7 @@ def test_subnormal_factors():
     )
 
 
+@pytest.mark.slow
 def test_em_from_a_tiny_entry_that_every_row_needs():
     children = {f"c{i}": Table([[0.3, 0.7], [0.6, 0.4]], parents=["h"]) for i in range(24)}
     net = Network(

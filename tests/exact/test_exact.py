@@ -31,6 +31,7 @@ def row_of(post, row):
     return jax.tree.map(lambda leaf: leaf[row], post)
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(st.integers(0, 2**31))
 def test_one_case_and_batches_equal_enumeration(seed):
@@ -43,6 +44,7 @@ def test_one_case_and_batches_equal_enumeration(seed):
             assert_posterior(row_of(post, row), net, case, stderr_below=1e-30)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_jit_and_vmap_equal_enumeration(seed):
     rng, net, targets = random_query(seed)
@@ -122,6 +124,7 @@ def test_gradients_of_marginals_equal_those_of_enumeration():
         np.testing.assert_allclose(found, expected, atol=2e-5)
 
 
+@pytest.mark.slow
 def test_over_budget_it_gives_the_size_that_would_do():
     net = models.grid(np.random.default_rng(0), 4)
     with pytest.raises(JaxbnError, match="needs max_table_size=32, and has 16"):
@@ -178,6 +181,7 @@ def test_bad_factors(factor, message):
         MarkovNetwork({"a": 2}, [factor])
 
 
+@pytest.mark.slow
 def test_auto_is_right_on_every_unlikely_case(key, corpus):
     for path in sorted(corpus.glob("cases/*.json")):
         (case,) = (case for case in json.loads(path.read_text()) if case["kind"] == "unlikely")

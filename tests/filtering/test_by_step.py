@@ -37,6 +37,7 @@ def log_likelihood(strength=0.7):
     return multivariate_normal.logpdf(SERIES, cov=position_cov(TIMES, strength) + np.eye(5) / 2)
 
 
+@pytest.mark.slow
 def test_uneven_gaps_filter_smooth_and_forecast(key):
     cov = position_cov(np.r_[TIMES, 6.0])
     gain = cov[:, :5] @ np.linalg.inv(cov[:5, :5] + np.eye(5) / 2)
@@ -50,6 +51,7 @@ def test_uneven_gaps_filter_smooth_and_forecast(key):
     assert abs(out.log_likelihood - log_likelihood()) < 4 * out.log_likelihood_stderr < 0.15
 
 
+@pytest.mark.slow
 def test_the_gradient_reaches_what_a_function_closes_over():
     slope = jax.grad(lambda x: jaxbn.kalman_filter(moving(x), SERIES, inputs=GAPS).log_likelihood)
     assert slope(0.7) == pytest.approx(
@@ -57,6 +59,7 @@ def test_the_gradient_reaches_what_a_function_closes_over():
     )
 
 
+@pytest.mark.slow
 def test_a_changed_closure_is_never_stale():
     noise = [1.0]
     model = known.linear_walk(r=lambda _: noise[0])
@@ -65,6 +68,7 @@ def test_a_changed_closure_is_never_stale():
         assert out.mean[0, 0] == pytest.approx(2 / (1 + noise[0]))
 
 
+@pytest.mark.slow
 def test_a_regression_whose_sensor_varies_is_smoothed():
     rows = np.column_stack([np.ones(5), TIMES])
     model = jaxbn.LinearGaussian(
@@ -84,6 +88,7 @@ def test_a_regression_whose_sensor_varies_is_smoothed():
     np.testing.assert_allclose(jax.jacobian(first_mean)(SERIES), weights, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_switching_model_by_step(key):
     fields = vars(known.switching_walk()) | {"transition_cov": lambda gap: gap * jnp.ones(2)}
     model = jaxbn.SwitchingLinearGaussian(**fields)
@@ -91,6 +96,7 @@ def test_a_switching_model_by_step(key):
     assert (out.log_likelihood, out.mean[-1, 0]) == pytest.approx((-5.194792, 1.830189), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_inputs_that_32_bits_cannot_hold(key):
     def traced(model, inputs):
         return jax.jit(lambda: jaxbn.kalman_filter(model, SERIES, inputs=inputs))()

@@ -18,6 +18,7 @@ def test_the_textbook_chain_unrolled(key):
     np.testing.assert_allclose(found, [-2.705992, FILTERED[-1], SMOOTHED_FIRST], atol=2e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_network", [True, False])
 def test_the_textbook_chain_filtered_and_smoothed(is_network):
     model, series = (
@@ -45,6 +46,7 @@ def test_the_textbook_chain_filtered_and_smoothed(is_network):
     )
 
 
+@pytest.mark.slow
 def test_a_lopsided_network_matches_its_unrolling(key):
     rng = np.random.default_rng(0)
     first = models.random_network(rng, 4, least_states=2, zeros=0)

@@ -7,6 +7,8 @@ import jaxbn
 from tests.filtering.known import over_keys
 from tests.reference import assert_within
 
+pytestmark = pytest.mark.slow
+
 CASES = np.array([1, np.nan, 3, 0])
 FIELDS = {"population": 9, "initial_infected": 2, "recovery_rate": 0.3, "reporting": 0.8}
 

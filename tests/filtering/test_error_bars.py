@@ -19,6 +19,7 @@ def runs(count, work):
     return jax.jit(lambda keys: jax.lax.map(work, keys))(jax.random.split(jax.random.key(0), count))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [Level(0.5), Switch(0.1)], ids=str)
 def test_intervals_cover_and_ordinary_runs_are_ok(optimised, model):
     rng = np.random.default_rng(0)
@@ -28,12 +29,14 @@ def test_intervals_cover_and_ordinary_runs_are_ok(optimised, model):
     assert found["OK"] > 270
 
 
+@pytest.mark.slow
 def test_a_long_series_error_bar_holds_the_bias_of_the_log(optimised):
     rng, model = np.random.default_rng(0), Level(0.5)
     found = measured(rng, model, model.series(rng, 50, 3000), 100)  # low by 1.5 of its spreads
     assert found["log likelihood covered"] > 0.85
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -54,6 +57,7 @@ def test_error_bars_match_the_spread_over_keys(optimised, options):
         assert 0.95 < np.sqrt((stderrs**2).mean() / values.var(axis=0).mean()) < 1.35
 
 
+@pytest.mark.slow
 def test_regimes_and_named_variables_have_error_bars():
     def estimates(key):
         net = jaxbn.particle_filter(
@@ -83,6 +87,7 @@ def test_an_exact_result_has_no_error():
     assert (out.log_likelihood_stderr, out.mean_stderr.tolist()) == (0, [[0], [0]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [20, 1000])
 def test_no_run_is_ok_and_far_off(optimised, count):
     rng = np.random.default_rng(2)
@@ -97,6 +102,7 @@ def test_no_run_is_ok_and_far_off(optimised, count):
         assert (found["far off"] > 10, found["OK and far off"]) == (True, 0), model
 
 
+@pytest.mark.slow
 def test_a_level_shift_is_named_with_its_step_also_online(key):
     series = 2 * (STEPS > 150) + np.random.default_rng(0).normal(size=len(STEPS))
     with pytest.warns(JaxbnWarning, match="at step 1[5-9]., the particles could not follow"):
@@ -134,12 +140,14 @@ class WithAConstant(Walk):
         return -((observation - state.sum()) ** 2) / 2
 
 
+@pytest.mark.slow
 def test_a_constant_in_the_state_collapses_onto_few_ancestors(key):
     series = 2**0.5 * np.random.default_rng(0).normal(size=2000)
     with pytest.warns(JaxbnWarning, match="few ancestors"):
         jaxbn.particle_filter(key, WithAConstant(), series, num_particles=2000, ess_threshold=0.9)
 
 
+@pytest.mark.slow
 def test_merged_paths_warn(key):
     series = Level(1.0).series(np.random.default_rng(0), 1, 300)[0]
     with warnings.catch_warnings(action="ignore"):
@@ -148,6 +156,7 @@ def test_merged_paths_warn(key):
         jaxbn.smooth(key, Walk(), out, num_paths=50, method="ancestors")
 
 
+@pytest.mark.slow
 def test_a_batch_without_lengths_warns_unless_the_model_fixes_the_shape(key):
     table, few = np.zeros((2, 5)), {"num_particles": 1000}
     with pytest.warns(JaxbnWarning, match=r"lengths=\[5\] \* 2. For one, pass lengths=2"):

@@ -32,6 +32,7 @@ class Whitened(NamedTuple):
         return logs - jnp.log(jnp.diag(self.root))
 
 
+@pytest.mark.slow
 def test_a_missing_entry_of_correlated_normal_noise_is_integrated_out():
     eye = dict.fromkeys(("initial_cov", "transition_matrix", "transition_cov"), np.eye(3))
     exact = jaxbn.kalman_filter(
@@ -51,6 +52,7 @@ def test_a_missing_entry_of_correlated_normal_noise_is_integrated_out():
     assert_within(*known.over_keys(estimate, 30), expected, stderr_below=0.02)
 
 
+@pytest.mark.slow
 def test_a_missing_entry_that_cannot_be_integrated_out_is_refused_unless_independent(key):
     with pytest.raises(JaxbnError, match=r"step 1.*missing"):
         jaxbn.particle_filter(
@@ -91,6 +93,7 @@ def test_floats_too_coarse_for_a_state_or_a_sensor_are_reported(key, model):
     assert out.status == out.state.status == Status.UNRELIABLE
 
 
+@pytest.mark.slow
 def test_floats_that_are_fine_enough_are_not(key):
     assert (
         jaxbn.particle_filter(key, Drifting(300.0, 0.0), WALK + 300, num_particles=500).status == 0
@@ -103,6 +106,7 @@ def test_floats_that_are_fine_enough_are_not(key):
         )
 
 
+@pytest.mark.slow
 def test_every_kind_of_filter_reports_rounding(key):
     far = dataclasses.replace(known.switching_walk(), initial_mean=1.7e9)
     first = {"x": jaxbn.Gaussian(1.7e9, 1), "y": jaxbn.Gaussian(0, 1, weights=[1], parents=["x"])}

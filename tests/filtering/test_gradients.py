@@ -22,6 +22,7 @@ def mean_gradient(model_at, value, series, keys=200, **options):
     return known.over_keys(lambda key: jax.grad(log_likelihood)(value, key), keys)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model_at", "series"),
     [(known.hidden_markov, [1, 0, 1]), (known.dynamic_network, {"Y": [1, 0, 1]})],
@@ -32,6 +33,7 @@ def test_discrete_states(model_at, series):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -52,6 +54,7 @@ def test_a_walk_with_a_gap_matches_the_kalman_gradient(options):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("proposal", ["optimal", "prior", None])
 def test_regimes(proposal):
     def exact(rise):
@@ -108,6 +111,7 @@ class Chosen(NamedTuple):
         return jnp.log(jnp.array(known.EMIT)[state, observation])
 
 
+@pytest.mark.slow
 def test_a_draw_by_choice():
     assert_within(*mean_gradient(Chosen, 0.3, [1, 0, 1]), [0.722112], stderr_below=0.01)
 
@@ -136,6 +140,7 @@ class Threshold(NamedTuple):
         return stats.norm.logpdf(observation, state)
 
 
+@pytest.mark.slow
 def test_a_threshold_model_matches_a_grid_but_its_threshold_is_refused():
     series, grid = [0.0, 2.5, 1.0], (np.arange(-500, 500) + 0.5) * 0.02
 
@@ -166,6 +171,7 @@ def test_a_moving_edge_of_the_noise_is_refused():
         mean_gradient(lambda width: Box(1.0, width), 1.0, [0.5, 1.0])
 
 
+@pytest.mark.slow
 def test_paths_have_a_right_gradient_or_none(key):
     def spread(q):
         ends = jax.vmap(lambda key: jaxbn.simulate(key, known.Walk(q), num_steps=3).states[-1])

@@ -8,6 +8,8 @@ from jaxbn.filtering.linear import step_map
 from tests.filtering import known
 from tests.reference import assert_within
 
+pytestmark = pytest.mark.slow
+
 RNG = np.random.default_rng(0)
 INPUTS = RNG.normal(size=(5, 1))
 SERIES = np.where([[0, 0], [1, 0], [1, 1], [0, 1], [0, 0]], np.nan, 2 * RNG.normal(size=(5, 2)))

@@ -49,6 +49,7 @@ def assert_last(model, observations, expected, **options):
     assert_within(*over_keys(estimate, 50), expected, stderr_below=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -63,6 +64,7 @@ def test_every_filter_gives_the_kalman_answer(options):
     assert_last(Walk(), [1, 2], [1.4, 0.6, -3.342596], **options)
 
 
+@pytest.mark.slow
 def test_the_fully_adapted_filter_has_equal_weights(key):
     out = many(
         key, Walk(), [1.0, 2.0, -1.0], proposal=Guide(), look_ahead=predictive, ess_threshold=1
@@ -70,6 +72,7 @@ def test_the_fully_adapted_filter_has_equal_weights(key):
     np.testing.assert_allclose(out.ess, 10_000, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"proposal": Guide(), "look_ahead": predictive}])
 def test_a_missing_observation(options):
     assert_last(Walk(), [1, None, 2], [1.571429, 0.714286, -3.382261], **options)
@@ -79,10 +82,12 @@ def test_a_partly_missing_observation():
     assert_last(Walk(), [[1, np.nan]], [0.5, 0.5, -1.515512])
 
 
+@pytest.mark.slow
 def test_inputs_go_to_the_move_into_their_step():
     assert_last(Walk(), [1, 0, 2], [1.830189, 0.905660, -5.194792], inputs=[100.0, 1.0, 9.0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "observations", "options"),
     [
@@ -117,6 +122,7 @@ def test_resampling_follows_the_threshold(key):
         assert out.resampled.tolist() == [False, *(out.ess[:-1] < threshold * 10_000).tolist()]
 
 
+@pytest.mark.slow
 def test_stepping_online_retraces_the_scan(key):
     series, options = (
         [1.0, np.nan, 4.0, 0.5],
@@ -139,6 +145,7 @@ def test_stepping_online_retraces_the_scan(key):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [1000, 10_000])
 def test_a_batch_of_unequal_lengths(key, count):
     observations, lengths = jaxbn.pad_series([[1.0, 2.0], [1.0, np.nan, 2.0], [1.0]])
@@ -156,6 +163,7 @@ class Boxed(Walk):
         return jnp.where(jnp.abs(observation - state) < 1, jnp.log(observation + 5), -np.inf)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "status", "message"),
     [
@@ -186,6 +194,7 @@ def test_an_outlier_warns(key):
         many(key, Walk(), [0.0, 25.0, 24.0])
 
 
+@pytest.mark.slow
 def test_states_may_be_any_pytree_and_models_any_object(key):
     class Counts:
         rate = 2.0
@@ -209,6 +218,7 @@ def test_states_may_be_any_pytree_and_models_any_object(key):
     np.testing.assert_allclose(out.mean["place"][0][-1], [2, 2], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_new_parameters_data_and_keys_do_not_recompile(key):
     many(key, Walk(), np.array([1.0, 2.0]))
     other = jax.random.key(1)
@@ -232,6 +242,7 @@ def test_particles_get_independent_streams(key):
     )
 
 
+@pytest.mark.slow
 def test_64_bit_mode(key):
     with jax.enable_x64(True):
         for model, series in (

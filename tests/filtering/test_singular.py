@@ -96,6 +96,7 @@ def assert_smoothed(out, p, series, tolerance):
     assert np.isnan(log_density) or abs(out.log_likelihood - log_density) < 10 * tolerance
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_models_of_every_rank_with_gaps(seed):
     for ranks in EVERY_RANK:
@@ -112,6 +113,7 @@ def test_models_of_every_rank_with_gaps(seed):
         np.testing.assert_allclose(filtered.cov[8], covs[8], atol=2e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_in_float32_a_model_with_a_density_is_right_and_no_other_is_ok(seed):
     for ranks in EVERY_RANK:
@@ -124,6 +126,7 @@ def test_in_float32_a_model_with_a_density_is_right_and_no_other_is_ok(seed):
             assert_smoothed(out, p, series, 2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("theta", [0.1, 0.4, 0.65, 0.8])
 def test_an_arma_model(key, theta):
     p, series = arma(theta)
@@ -178,6 +181,7 @@ def by_differences(p, direction, series, step):
     return (4 * at(step) - 3 * at(0) - at(2 * step)) / (2 * step)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "ranks", [(3, 3, 2), (3, 0, 2), (0, 0, 2), (1, 1, 2), (3, 2, 1), (3, 3, 0)]
 )
@@ -200,6 +204,7 @@ def test_derivatives_after_a_very_wide_start():
     )
 
 
+@pytest.mark.slow
 def test_first_and_second_derivatives_at_zero_variance(key):
     series = np.arange(5.0)
     inverse, change = np.linalg.inv(1 + np.eye(5)), np.minimum.outer(series, series)
@@ -223,6 +228,7 @@ def test_first_and_second_derivatives_at_zero_variance(key):
     )
 
 
+@pytest.mark.slow
 def test_float64_data_with_a_large_offset():
     series, offset = np.random.default_rng(0).normal(size=200).cumsum() * 0.05, 5_400_000.3
     near = jaxbn.kalman_smoother(known.linear_walk(q=0.0025, r=0.04), series)

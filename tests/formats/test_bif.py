@@ -160,6 +160,7 @@ def test_a_damaged_file_is_refused_or_valid(read, start, length, insert):
     assert "net.txt" in refusal
 
 
+@pytest.mark.slow
 def test_all_bnlearn_networks_load(corpus):
     nets = {path.name.split(".")[0]: jaxbn.load(path) for path in corpus.glob("bnlearn/*.bif.gz")}
     assert len(nets) == 24

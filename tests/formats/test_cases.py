@@ -274,6 +274,7 @@ WHOLE = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxbn.JaxbnWarning")
 @settings(max_examples=700)
 @given(

@@ -131,6 +131,7 @@ def test_faults(read, old, new, message):
         read(DNE.replace(old, new))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxbn.JaxbnWarning")
 @settings(max_examples=500)
 @given(st.integers(0, len(DNE)), st.integers(0, 30), st.text('{}();,#@="/*\\ \n09.-a', max_size=3))

@@ -63,6 +63,7 @@ def test_awkward_names_come_back_or_are_refused(tmp_path, format_name, names):
     assert "cannot hold" in refusal
 
 
+@pytest.mark.slow
 @settings(max_examples=600)
 @given(
     st.sampled_from(FORMATS),
@@ -205,6 +206,7 @@ def test_a_refused_save_keeps_the_old_file(tmp_path):
     assert (tmp_path / "out.net").read_text() == "precious"
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*Windows-1252")
 def test_other_peoples_files(corpus, key):
     for name, entry in json.loads((corpus / "wild/expected.json").read_text()).items():

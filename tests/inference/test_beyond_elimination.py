@@ -85,6 +85,7 @@ class TestExactMoreOften:
         assert post.method == "exact"
         np.testing.assert_allclose(post["a"][:, 1], [odds / (1 + odds), 0.1], rtol=1e-6)
 
+    @pytest.mark.slow
     def test_the_gradient_in_a_sensor_is_exact(self):
         def log_evidence(mean):
             sensor = Gaussian(jnp.stack([0.0, mean]), 1, parents=["a"])
@@ -103,6 +104,7 @@ class TestExactMoreOften:
         with pytest.warns(JaxbnWarning, match="cannot hold"):
             ask(Network(net.cpds | apart), evidence)
 
+    @pytest.mark.slow
     @settings(max_examples=15)
     @given(st.integers(0, 2**31))
     def test_chains_equal_the_tables_of_noisy_nodes(self, seed):
@@ -149,6 +151,7 @@ class TestExactMoreOften:
             [post.log_evidence, post["c0"][1]], [np.log(total), with_first / total], 1e-5
         )
 
+    @pytest.mark.slow
     @settings(max_examples=40)
     @given(st.integers(0, 2**31))
     def test_slices_equal_enumeration(self, seed):
@@ -229,6 +232,7 @@ class TestPopulationsAndChains:
         if post.method == "annealed":
             assert abs(post.log_evidence - exact.log_evidence) < 5 * post.log_evidence_stderr < 0.15
 
+    @pytest.mark.slow
     def test_known_and_traced_evidence_equal_elimination(self, method, optimised):
         net, evidence = constrained()
         run = functools.partial(ask, method=method, targets=[*net.variables, ("below", "b1")])
@@ -238,6 +242,7 @@ class TestPopulationsAndChains:
         for row, case in enumerate(cases):
             self.check(jax.tree.map(lambda leaf, at=row: leaf[at], posts), net, case)
 
+    @pytest.mark.slow
     def test_a_markov_network_gives_one_answer_on_any_devices(self, method):
         net = models.grid(np.random.default_rng(0), 5)
         alone = ask(net, {"g0_0": 1}, method=method)
@@ -246,6 +251,7 @@ class TestPopulationsAndChains:
         split = ask(net, {"g0_0": 1}, method=method, mesh=mesh)
         np.testing.assert_allclose(split["g2_2"], alone["g2_2"], atol=1e-6)
 
+    @pytest.mark.slow
     def test_noisy_findings_and_leaves(self, method):
         rng = np.random.default_rng(1)
         causes = {f"c{i}": Table([0.8, 0.2]) for i in range(9)}
@@ -273,6 +279,7 @@ def test_the_dice_are_uniform_and_unrelated():
     assert abs(((counts - 64) ** 2 / 64).sum() - 4095) < 4 * np.sqrt(2 * 4095)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 class TestOkIsEarned:
     def test_auto_and_annealing_weigh_both_modes_of_forty_spins(self):
@@ -316,6 +323,7 @@ class TestOkIsEarned:
         assert "auto" not in str(caught[0].message)
 
 
+@pytest.mark.slow
 def test_a_noisy_leaf_does_not_spare_annealing_its_check(optimised):
     causes = {f"c{i}": Table([0.9, 0.1]) for i in range(9)}
     digits, rows = {f"x{i}": Table(np.full(8, 1 / 8)) for i in range(6)}, np.full((8, 8), 0.5)
@@ -329,12 +337,14 @@ def test_a_noisy_leaf_does_not_spare_annealing_its_check(optimised):
         ask(net, dict.fromkeys(seen, 1), targets=["x0", "leaf"], method="annealed", num_samples=1)
 
 
+@pytest.mark.slow
 def test_gibbs_is_not_ok_where_its_chains_are_stuck():
     net, evidence, *_ = two_modes(30)
     with pytest.warns(JaxbnWarning, match="not mixed"):
         assert ask(net, evidence, targets="s0", method="gibbs").status == Status.UNRELIABLE
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxbn.JaxbnWarning")
 @pytest.mark.parametrize(("method", "count"), [("epis_bn", 8), ("ais_bn", 8), ("epis_bn", 21)])
 def test_a_proposal_that_misses_a_mode_is_not_ok(method, count, optimised):
@@ -344,6 +354,7 @@ def test_a_proposal_that_misses_a_mode_is_not_ok(method, count, optimised):
         assert post.status != Status.OK or abs(post["s0"][1] - chance) < 5 * post.stderr["s0"][1]
 
 
+@pytest.mark.slow
 def test_traced_auto_is_ok_only_where_it_is_right(optimised):
     net, evidence, chance, _ = two_modes(6)
     run = jax.jit(

@@ -26,6 +26,7 @@ def row_of(post, row):
     return jax.tree.map(lambda leaf: leaf[row], jax.device_get(post))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", SAMPLERS)
 def test_each_method_matches_enumeration_in_a_batch_with_a_bad_row(key, method):
     with pytest.warns(JaxbnWarning, match="INVALID_INPUT"):
@@ -45,6 +46,7 @@ def test_each_method_matches_enumeration_in_a_batch_with_a_bad_row(key, method):
         assert_posterior(row_of(post, row), LOOPY, case, stderr_below=0.004)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [*SAMPLERS, "auto"])
 def test_each_method_works_under_jit_on_a_batch(key, method):
     net, cases = jaxbn.example("student"), [{"letter": "weak", "sat": "high"}, {"grade": [0, 1, 3]}]
@@ -66,6 +68,7 @@ def test_each_method_takes_no_evidence(key, r, method):
     assert_posterior(jaxbn.query(key, r, method=method), r, {}, stderr_below=0.002)
 
 
+@pytest.mark.slow
 def test_bad_luck_is_told_from_impossibility(key):
     net = models.copies().replace({"A": Table([1 - 1e-9, 1e-9])})
     with pytest.raises(
@@ -93,6 +96,7 @@ def test_methods_that_need_arcs_say_so(key):
         jaxbn.forward_sample(key, GRID, num_samples=10)
 
 
+@pytest.mark.slow
 def test_auto_reports_its_choice_and_raises_its_effort(key):
     assert jaxbn.query(key, GRID).method == "exact"
     rng, names = np.random.default_rng(0), dict.fromkeys("abcd", 40)
@@ -106,6 +110,7 @@ def test_auto_reports_its_choice_and_raises_its_effort(key):
     assert batch.method == "exact+mini_bucket"
 
 
+@pytest.mark.slow
 def test_collapsing_lowers_the_variance_and_its_error_bars_match(key):
     net, evidence = jaxbn.example("student"), {"letter": "weak"}
 
@@ -152,6 +157,7 @@ def test_learnt_proposals_capture_explaining_away(key, build):
     )
 
 
+@pytest.mark.slow
 def test_ais_bn_starts_even_when_no_first_draw_has_weight(key):
     causes = {f"c{i}": Table([0.999, 0.001]) for i in range(12)}
     net = Network(causes | {f"e{i}": Table(np.eye(2), parents=[f"c{i}"]) for i in range(12)})

@@ -68,6 +68,7 @@ def test_a_batch_with_soft_and_impossible_rows(wrap):
         )
 
 
+@pytest.mark.slow
 def test_a_large_batch_gives_what_single_cases_give():
     net = jaxbn.example("asia")
     frame = jaxbn.forward_sample(KEY, net, num_samples=3000).to_frame()[["xray", "dysp", "smoke"]]

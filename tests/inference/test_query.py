@@ -26,6 +26,7 @@ weighted = functools.partial(jaxbn.query, method="likelihood_weighting")
 METHODS = ["likelihood_weighting", "rejection"]
 
 
+@pytest.mark.slow
 @settings(max_examples=14)
 @given(st.integers(0, 2**31), st.sampled_from([*METHODS, "proposal"]))
 def test_random_networks_match_enumeration(seed, method):
@@ -64,6 +65,7 @@ def test_only_the_ratio_of_likelihoods_moves_the_posterior(key, r, scale):
     assert post.log_evidence == pytest.approx(np.log(1.4 * scale), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_integer_labels_interventions_and_tiny_probabilities(key, r):
     net = Network({"A": Table([0.2, 0.3, 0.5], states=[2, 0, 1])})
     assert np.exp(weighted(key, net, {"A": 0}).log_evidence) == pytest.approx(0.3)
@@ -76,6 +78,7 @@ def test_integer_labels_interventions_and_tiny_probabilities(key, r):
     )
 
 
+@pytest.mark.slow
 def test_streaming_equals_keeping_the_draws(key):
     net = models.random_network(np.random.default_rng(0), 30, most_states=6, zeros=0)
     evidence = {"v29": "s0", "v20": "s0"}
@@ -94,6 +97,7 @@ def test_streaming_equals_keeping_the_draws(key):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:UNRELIABLE")
 def test_streaming_rescales_its_sums_as_larger_weights_turn_up(key):
     rng, tables = np.random.default_rng(0), {}
@@ -123,6 +127,7 @@ def test_each_row_of_a_batch_has_its_own_draws_however_it_is_run(key, r, monkeyp
     chex.assert_trees_all_close(weighted(key, r, [{"E": "yes"}] * 3), together, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_error_falls_as_one_over_root_m(key, r):
     counts, errors = [400, 6400, 102_400], []
     for count in counts:
@@ -134,6 +139,7 @@ def test_error_falls_as_one_over_root_m(key, r):
     assert np.polyfit(np.log(counts), np.log(errors), 1)[0] == pytest.approx(-0.5, abs=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
 def test_a_billion_draws_do_not_saturate(key, r, wrap, optimised):
     post = wrap(lambda key: weighted(key, r, {"E": "yes"}, num_samples=10**9))(key)
@@ -164,6 +170,7 @@ def test_a_state_never_drawn_is_listed_with_an_error_bar(key):
     assert post.stderr["A"][2] == pytest.approx(0.0015)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_a_batch_compiles_once(key, r, method):
     batch = [{"E": "yes"}, {"E": "no"}, {}]
@@ -206,6 +213,7 @@ def test_batches_mix_kinds_of_evidence_and_their_rows_are_independent(key):
     assert not jnp.array_equal(post["sat"][2], post["sat"][3])
 
 
+@pytest.mark.slow
 def test_vmap_over_tables(key):
     def posterior(chance):
         net = models.cause_and_effect().replace({"C": Table([1 - chance, chance])})
@@ -223,6 +231,7 @@ def test_tables_spoilt_after_validation_are_named(key, r):
         weighted(key, jax.tree.map(lambda table: table[None], r))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_failures(key, r, method):
     run = functools.partial(jaxbn.query, key, method=method)
@@ -276,6 +285,7 @@ def test_bad_options(key, r, options, message):
         jaxbn.query(key, r, **options)
 
 
+@pytest.mark.slow
 def test_64_bit_mode(key, fire):
     evidence = {"report": "yes", "smoke": [1, 4]}
     with jax.enable_x64(True):
@@ -293,6 +303,7 @@ def test_64_bit_mode(key, fire):
         )
 
 
+@pytest.mark.slow
 def test_light_cases_are_within_their_error_bars(key, corpus, optimised):
     for path in sorted(corpus.glob("cases/*.json")):
         (case,) = (case for case in json.loads(path.read_text()) if case["kind"] == "light")

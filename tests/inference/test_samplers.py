@@ -13,6 +13,7 @@ from tests.reference import assert_within
 SMOKE = {"smoke": "yes"}
 
 
+@pytest.mark.slow
 def test_forward_draws_follow_the_joint(key):
     net = jaxbn.example("student")
     draws = jaxbn.forward_sample(key, net, num_samples=200_000)
@@ -36,6 +37,7 @@ def test_many_states(key, size):
     )
 
 
+@pytest.mark.slow
 def test_a_draw_depends_on_its_index_and_not_on_the_chunk_size(key, fire):
     many = jaxbn.forward_sample(key, fire.do(fire="yes"), num_samples=20_001)
     for count in (1, 700, 9000):
@@ -54,6 +56,7 @@ def test_draws_shared_among_cores_are_those_of_one_compiled_call(key, fire, monk
     np.testing.assert_array_equal(shared.log_weights, whole.log_weights)
 
 
+@pytest.mark.slow
 def test_likelihood_weighting_is_importance_sampling_from_the_mutilated_network(key):
     net, evidence = jaxbn.example("student"), {"sat": "high", "grade": [0.1, 0, 2]}
     proposal = jaxbn.mutilated(net, evidence)
@@ -83,6 +86,7 @@ def test_tiny_weights_do_not_underflow(key):
     assert_within(draws.log_evidence, draws.log_evidence_stderr, -124.985308, stderr_below=0.004)
 
 
+@pytest.mark.slow
 def test_with_one_draw_only_the_unnormalised_estimate_is_unbiased(key, r):
     def estimates(key):
         draws = jaxbn.importance_sample(key, r, None, {"C": Table([0.4, 0.6])}, num_samples=1)
@@ -122,6 +126,7 @@ def test_rejection_stops_at_its_bound_and_keeps_what_it_has(key, fire):
     assert draws.probability(SMOKE).value == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", [jaxbn.likelihood_weighting, jaxbn.rejection_sample])
 def test_failure_raises_eagerly_and_is_data_under_jit_and_in_a_batch(key, sampler):
     net = models.copies()

@@ -104,6 +104,7 @@ def test_likelihoods_that_are_exactly_the_states():
     )
 
 
+@pytest.mark.slow
 def test_an_autoregression_of_order_two():
     first = Network({"x": Gaussian(0, 10)})
     later = {"x": Gaussian(0, 1, weights=[0.6, 0.3], parents=["x[t-1]", "x[t-2]"])}
@@ -128,6 +129,7 @@ def test_a_table_with_a_lag_of_three():
     ] == pytest.approx(0.7)
 
 
+@pytest.mark.slow
 def test_a_forecast_from_a_kalman_result():
     parts = {"initial_mean": 0, "initial_cov": 1, "transition_cov": 1, "observation_matrix": 1}
     model = jaxbn.LinearGaussian(transition_matrix=0.9, observation_cov=0, **parts)

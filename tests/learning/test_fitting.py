@@ -109,6 +109,7 @@ def test_a_softmax_and_a_noisy_or_maximise_their_likelihoods():
     np.testing.assert_allclose([noisy.leak, *noisy.strengths], expected, 1e-4)
 
 
+@pytest.mark.slow
 def test_em_on_a_mixed_network_ends_where_the_likelihood_is_flat():
     rng = np.random.default_rng(3)
     truth = Network(known.random_cpds(rng, 4, switches=(2,)))
@@ -131,6 +132,7 @@ def test_em_on_a_mixed_network_ends_where_the_likelihood_is_flat():
     assert np.diff(fit.log_likelihoods).min() > -1e-4
 
 
+@pytest.mark.slow
 def test_a_gaussian_mixture_and_a_hidden_factor():
     rng = np.random.default_rng(4)
     x = np.where(rng.random(2000) < 0.3, rng.normal(106, 2, 2000), rng.normal(100, 1, 2000))

@@ -28,6 +28,7 @@ def answer(sampler, key, net, likelihood):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "sampler",
     [
@@ -60,6 +61,7 @@ def test_sampled_gradients_match_enumeration(sampler):
     )
 
 
+@pytest.mark.slow
 def test_the_textbook_gradient_outside_jit(key):
     gradient = jax.grad(lambda net: jaxbn.query(key, net, {"E": 1}, method="ais_bn").log_evidence)(
         NET
@@ -78,6 +80,7 @@ def test_what_has_no_right_gradient_raises(key, r):
         )(0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("objective", "count"), [("inclusive_kl", 4000), ("chi_squared", 4000), ("iw_bound", 300)]
 )

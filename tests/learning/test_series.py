@@ -58,6 +58,7 @@ def assert_posterior(chains, grid):
         )
 
 
+@pytest.mark.slow
 def test_pmmh_by_the_kalman_filter_and_in_arviz(key, grid):
     shares = []
     chains = jaxbn.pmmh(key, linear, prior, START, SERIES, progress=shares.append)
@@ -71,6 +72,7 @@ def test_pmmh_by_the_kalman_filter_and_in_arviz(key, grid):
     )
 
 
+@pytest.mark.slow
 def test_pmmh_by_particles_on_a_mesh(optimised, key, grid):
     mesh = jax.make_mesh((2,), ("devices",), devices=jax.devices()[:2])
     chains = jaxbn.pmmh(key, walk, prior, START, SERIES, num_particles=64, num_chains=3, mesh=mesh)
@@ -78,6 +80,7 @@ def test_pmmh_by_particles_on_a_mesh(optimised, key, grid):
     assert 0.4 < chains.log_likelihood_std < 1.5
 
 
+@pytest.mark.slow
 def test_pmmh_under_jit_on_a_batch_with_a_narrow_ridge_and_odd_scales(key):
     """Only 1000 a + b / 1000 is seen, 160 times."""
 
@@ -97,6 +100,7 @@ def test_pmmh_under_jit_on_a_batch_with_a_narrow_ridge_and_odd_scales(key):
     assert ((a + b).std(), (a - b).std()) == pytest.approx((160**-0.5, 8**0.5), rel=0.12)
 
 
+@pytest.mark.slow
 def test_chains_in_two_modes_are_unreliable(key):
     def model(root):
         return known.linear_walk(q=0.0, mean=root**2, variance=1e-4)
@@ -107,11 +111,13 @@ def test_chains_in_two_modes_are_unreliable(key):
         )
 
 
+@pytest.mark.slow
 def test_too_few_particles_get_advice(key):
     with pytest.warns(JaxbnWarning, match=r"use about \d+ particles"):
         jaxbn.pmmh(key, walk, prior, START, SERIES, num_particles=4, num_steps=200)
 
 
+@pytest.mark.slow
 def test_a_switching_model_gets_the_switching_filter(key):
     def model(logit):
         return known.switching_walk(jax.nn.sigmoid(logit))
@@ -126,6 +132,7 @@ def test_a_switching_model_gets_the_switching_filter(key):
     )
 
 
+@pytest.mark.slow
 def test_iterated_filtering_nears_the_maximum_from_poor_starts(optimised, key, grid):
     for start in (START, {"q": -6.0, "r": 5.0}, {"q": 6.0, "r": -3.0}):
         fit = jaxbn.iterated_filtering(key, walk, start, SERIES, num_particles=1000)
@@ -135,6 +142,7 @@ def test_iterated_filtering_nears_the_maximum_from_poor_starts(optimised, key, g
     assert fit.history["parameters"]["q"].shape == fit.history["log_likelihood"].shape == (100,)
 
 
+@pytest.mark.slow
 def test_a_parameter_with_no_effect_stays_in_sight(key):
     fit = jaxbn.iterated_filtering(key, walk, START | {"idle": 0.0}, SERIES, num_particles=300)
     assert abs(fit.parameters["idle"]) < 30
@@ -170,6 +178,7 @@ class TestFitCommand:
         assert (result.exit_code, "status OK" in result.stderr) == (0, True), result.stderr
         return tomllib.loads(Path("new.toml").read_text())["parameters"]
 
+    @pytest.mark.slow
     def test_a_linear_model(self, grid):
         fields = "initial_mean=0;initial_cov=1;transition_matrix=1;observation_matrix=1;"
         new = self.fitted(
@@ -190,6 +199,7 @@ class TestFitCommand:
         np.testing.assert_allclose(new["transition_probs"], [[0.6, 0.4], [2 / 3, 1 / 3]], atol=1e-3)
         assert new["emission_probs"] == [[1, 0], [0, 1]]
 
+    @pytest.mark.slow
     def test_the_data_may_be_on_another_scale(self, grid):
         fields = "initial_mean=0;initial_cov=1e8;transition_matrix=1;observation_matrix=1;"
         new = self.fitted(
@@ -206,6 +216,7 @@ class TestFitCommand:
             levels.reshape(2, 20).mean(axis=1), rel=1e-4
         )
 
+    @pytest.mark.slow
     def test_an_epidemics_rates_are_recovered(self, optimised, key):
         fields = {"population": 20_000, "initial_infected": 20, "background": 0.1}
         model = jaxbn.StochasticSIR(infection_rate=0.5, recovery_rate=0.25, **fields)

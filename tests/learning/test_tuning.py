@@ -16,6 +16,7 @@ from tests.filtering.known import Walk
 from tests.reference import assert_posterior
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{}, {"objective": "chi_squared", "optimizer": optax.sgd(0.5)}, {"objective": "iw_bound"}],
@@ -29,6 +30,7 @@ def test_tuning_finds_the_posterior_from_the_prior(key, fire, options):
     assert jaxbn.query(key, fire, {"smoke": "yes"}, proposal=tuned.proposal).ess > 99_000
 
 
+@pytest.mark.slow
 def test_zeros_stay_and_support_is_kept_under_jit_and_a_wild_optimiser(key):
     net, evidence = jaxbn.example("asia"), {"xray": "yes", "dysp": "yes"}
     proposal = jax.jit(
@@ -40,6 +42,7 @@ def test_zeros_stay_and_support_is_kept_under_jit_and_a_wild_optimiser(key):
         assert (np.asarray(table.probs) == 0).mean() == (net.table(name) == 0).mean()
 
 
+@pytest.mark.slow
 def test_it_starts_when_no_first_draw_has_weight(key):
     causes = {f"c{i}": Table([0.9, 0.1]) for i in range(10)}
     net = Network(causes | {f"e{i}": Table(np.eye(2), parents=[f"c{i}"]) for i in range(10)})
@@ -49,6 +52,7 @@ def test_it_starts_when_no_first_draw_has_weight(key):
         jaxbn.tune_proposal(key, models.copies(), {"A": 0, "B": 1})
 
 
+@pytest.mark.slow
 def test_an_amortised_proposal_serves_new_evidence(key, fire):
     proposal = jaxbn.amortize_proposal(key, fire, num_steps=400, num_samples=1024).proposal
     cases = [{"smoke": "yes", "report": "yes"}, {"report": "yes"}]
@@ -60,6 +64,7 @@ def test_an_amortised_proposal_serves_new_evidence(key, fire):
     assert post.ess.min() > 50_000  # likelihood weighting gets under 5,000
 
 
+@pytest.mark.slow
 def test_a_users_own_function_learns_the_posterior(key, r):
     def function(parameters, evidence):
         return {"C": Table(jax.nn.softmax(parameters["logits"][evidence.codes[1]]))}
@@ -90,6 +95,7 @@ class Blend(NamedTuple):
         )
 
 
+@pytest.mark.slow
 def test_a_filters_proposal_tunes_to_the_optimal_one(key):
     tuned = jaxbn.tune_filter_proposal(
         key, Walk(1.0, 0.25), [0.5, 2, np.nan, 1, -1, 0.5], Blend(0.0, 0.0)
@@ -124,6 +130,7 @@ def test_em_reaches_the_closed_form_for_values_missing_in_one_column(r):
     np.testing.assert_allclose(reference.joint(fit.network), [[0.3, 0.15], [0.1, 0.45]], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_em_recovers_a_hidden_variable(key):
     def mixture(weight, low, high):
         return Network(
@@ -162,6 +169,7 @@ def test_a_version_1_file_opens_and_only_for_its_network(tmp_path, r):
             jaxbn.load_proposal(path, r)
 
 
+@pytest.mark.slow
 def test_tune_then_query_from_the_command_line(tmp_path):
     assert run("tune", "fire_alarm", "-e", "smoke=yes", "-o", tmp_path / "q.json").exit_code == 0
     answer = json.loads(

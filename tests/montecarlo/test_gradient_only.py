@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from jaxbn.montecarlo.gradients import gradient_only
 
@@ -16,6 +17,7 @@ def test_it_is_zero_with_the_gradient_of_its_argument_even_when_batched_first():
     np.testing.assert_allclose(gradient, 2 * rows)
 
 
+@pytest.mark.slow
 def test_a_second_derivative_passes_through_a_loop():
     def cubed(x):
         return jax.lax.scan(lambda c, x: (c * (1 + gradient_only(x)), None), 1.0, jnp.full(3, x))[0]

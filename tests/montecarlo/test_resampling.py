@@ -36,6 +36,7 @@ def test_each_scheme_has_its_own_variance(key, scheme, variance):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize("layout", ["after", "between"])
 def test_millions_of_float32_weights(key, scheme, layout):

@@ -78,6 +78,7 @@ def from_a_summary(key, read):
     return lambda: jaxbn.filter_init(key, model, 0, num_particles=64, summary=summary)[1].summary
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("use", "kind"),
     [
@@ -116,6 +117,7 @@ class Plain:
         return jax.scipy.stats.norm.logpdf(value, self.mean)
 
 
+@pytest.mark.slow
 def test_a_cpd_that_is_no_pytree(key):
     net = jaxbn.Network({"x": (cpd := Plain(0.0))})
     assert jaxbn.query(key, net, **FEW)["x"][0] == pytest.approx(0, abs=0.1)
@@ -140,6 +142,7 @@ def _closing_over(key, mean):
     return jaxbn.likelihood_weighting(key, net, {"x": 1.0}, **FEW).log_evidence
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("value", "model"),
     [

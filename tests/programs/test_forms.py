@@ -18,6 +18,7 @@ PLANNED_BY_EVIDENCE = {
 LEARNT = {"ais_bn_proposal", "tune_proposal"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CALLS)
 def test_eager_jitted_and_closed_over(key, name):
     call, *arguments = CALLS[name]

@@ -6,6 +6,8 @@ import jaxbn
 from tests.filtering import known
 from tests.programs.calls import CALLS, CASE, MIXED, NET, SERIES, assert_same, on_device
 
+pytestmark = pytest.mark.slow
+
 AUTO = (jax.sharding.AxisType.Auto,) * 2
 
 

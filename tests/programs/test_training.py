@@ -17,6 +17,8 @@ from tests import reference
 from tests.filtering import known
 from tests.programs.calls import assert_same
 
+pytestmark = pytest.mark.slow
+
 SMOKE = {"smoke": "yes"}
 
 

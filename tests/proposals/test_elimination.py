@@ -14,6 +14,7 @@ from tests import models, reference
 from tests.reference import assert_posterior, assert_within
 
 
+@pytest.mark.slow
 def test_exact_draws_have_equal_weights_and_follow_the_posterior(key):
     net, evidence = jaxbn.example("asia"), {"xray": "yes", "either": "yes", "bronc": [1, 3]}
     proposal = jaxbn.exact_proposal(net, evidence)
@@ -37,6 +38,7 @@ def test_exact_draws_have_equal_weights_and_follow_the_posterior(key):
         )
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(st.integers(0, 2**31))
 def test_mini_buckets_bound_every_weight_and_keep_all_support(seed):
@@ -64,6 +66,7 @@ def test_the_bound_tightens_to_the_truth_and_tables_stay_in_budget():
     assert mini_bucket_plan(one_case(net, net.evidence()), 8).largest == 8
 
 
+@pytest.mark.slow
 def test_a_proposal_is_refused_where_it_might_miss_support(key):
     net, evidence = jaxbn.example("asia"), {"either": "no"}
     proposal = jaxbn.exact_proposal(net, evidence)

@@ -8,6 +8,7 @@ from jaxbn import JaxbnError, JaxbnWarning, Status, Table
 from tests.reference import assert_posterior
 
 
+@pytest.mark.slow
 def test_a_proposal_may_condition_on_an_observed_effect(key, r):
     ideal = {"C": Table([[12 / 13, 1 / 13], [4 / 11, 7 / 11]], parents=["E"])}
 
@@ -27,6 +28,7 @@ def test_a_proposal_may_reverse_the_network_and_meet_soft_evidence(key, r):
     assert_posterior(post, r, {"C": [1, 3]}, stderr_below=0.004)
 
 
+@pytest.mark.slow
 def test_missing_support_is_refused(key, fire):
     def run(chance, evidence):
         return jaxbn.query(key, fire, evidence, proposal={"fire": Table([1 - chance, chance])})

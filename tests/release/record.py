@@ -1,6 +1,6 @@
 """What a release promises to keep. With that release on the path, this writes it to a folder:
 
-PYTHONPATH=RELEASE:. python -P tests/release/record.py tests/release/COMMIT
+PYTHONPATH=RELEASE:. python -P tests/release/record.py tests/release/VERSION
 """
 
 import dataclasses
@@ -8,6 +8,7 @@ import inspect
 import json
 import pickle
 import sys
+import warnings
 from pathlib import Path
 
 import jax
@@ -67,22 +68,46 @@ def objects():
     key, made = jax.random.key(0), models()
     kept = {"num_particles": 200, "keep_history": True}
     draws = jaxbn.likelihood_weighting(key, made["mixed"], {"x": 2.0}, num_samples=500)
-    return made | {
-        "evidence": FIRE.evidence({"smoke": "yes", "report": [1, 3]}),
-        "table_proposal": jaxbn.epis_bn_proposal(FIRE, SMOKE),
-        "bucket_proposal": jaxbn.exact_proposal(FIRE, SMOKE),
-        "tuning": jaxbn.tune_proposal(key, FIRE, SMOKE, num_steps=3),
-        "fit": jaxbn.fit_tables(FIRE, [dict.fromkeys(FIRE.variables, "no")]),
-        "posterior": jaxbn.query(key, FIRE, SMOKE),
-        "samples": draws,
-        "resampled": draws.resample(key),
-        "estimate": draws.probability({"c": 1}),
-        "kalman": jaxbn.kalman_smoother(made["linear"], [1.0, np.nan, 2.0]),
-        "filtered": jaxbn.particle_filter(key, made["dynamic"], {"Y": [1, 0, 1]}, **kept),
-        "switched": jaxbn.switching_filter(key, made["switching"], SERIES, **kept),
-        "simulation": jaxbn.simulate(key, made["switching"], num_steps=3),
-        "cases": jaxbn.load_cases(Path(__file__).with_name("cases.csv"), FIRE),
-    }
+    return (
+        made
+        | _learnt(key, made)
+        | {
+            "evidence": FIRE.evidence({"smoke": "yes", "report": [1, 3]}),
+            "table_proposal": jaxbn.epis_bn_proposal(FIRE, SMOKE),
+            "bucket_proposal": jaxbn.exact_proposal(FIRE, SMOKE),
+            "tuning": jaxbn.tune_proposal(key, FIRE, SMOKE, num_steps=3),
+            "fit": jaxbn.fit_tables(FIRE, [dict.fromkeys(FIRE.variables, "no")]),
+            "posterior": jaxbn.query(key, FIRE, SMOKE),
+            "samples": draws,
+            "resampled": draws.resample(key),
+            "estimate": draws.probability({"c": 1}),
+            "kalman": jaxbn.kalman_smoother(made["linear"], [1.0, np.nan, 2.0]),
+            "filtered": jaxbn.particle_filter(key, made["dynamic"], {"Y": [1, 0, 1]}, **kept),
+            "switched": jaxbn.switching_filter(key, made["switching"], SERIES, **kept),
+            "simulation": jaxbn.simulate(key, made["switching"], num_steps=3),
+            "cases": jaxbn.load_cases(Path(__file__).with_name("cases.csv"), FIRE),
+        }
+    )
+
+
+def _learnt(key, made):
+    """Runs far too short to be of use, since only their form matters."""
+
+    def walk(log_noise):
+        return dataclasses.replace(made["linear"], observation_cov=jax.numpy.exp(log_noise))
+
+    rates = {"infection_rate": 0.4, "recovery_rate": 0.15}
+    with warnings.catch_warnings(action="ignore", category=jaxbn.JaxbnWarning):
+        return {
+            "epidemic": jaxbn.StochasticSIR(population=100, initial_infected=1, **rates),
+            "interval": made["mixed"].evidence({"x": jaxbn.Interval(1, 2)}),
+            "explanation": jaxbn.most_probable(key, FIRE, SMOKE),
+            "quantiles": jaxbn.query(key, made["mixed"], targets="x", quantiles=[0.5]),
+            "chains": jaxbn.pmmh(key, walk, lambda x: -(x**2), 0.0, SERIES, num_steps=20),
+            "maximum": jaxbn.iterated_filtering(
+                key, walk, 0.0, SERIES, num_particles=64, num_iterations=5
+            ),
+        }
 
 
 def key_paths(tree):

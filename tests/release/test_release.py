@@ -18,8 +18,15 @@ from jaxbn.cli.main import commands
 from tests.reference import assert_within
 from tests.release import record
 
-RELEASE = Path(__file__).with_name("02a65ce")
-PROMISED = json.loads((RELEASE / "interface.json").read_text())
+
+@pytest.fixture(scope="module", params=["02a65ce", "0.2.0"])
+def release(request):
+    return Path(__file__).with_name(request.param)
+
+
+@pytest.fixture(scope="module")
+def interface(release):
+    return json.loads((release / "interface.json").read_text())
 
 
 @pytest.fixture(scope="module")
@@ -33,32 +40,32 @@ def present(made):
 
 
 @pytest.fixture(scope="module")
-def stored():
-    return pickle.loads(gzip.decompress((RELEASE / "objects.pickle.gz").read_bytes()))
+def stored(release):
+    return pickle.loads(gzip.decompress((release / "objects.pickle.gz").read_bytes()))
 
 
 @pytest.mark.parametrize("part", ["names", "flags"])
-def test_no_name_field_or_flag_is_gone(present, part):
-    for owner, promised in PROMISED[part].items():
+def test_no_name_field_or_flag_is_gone(present, interface, part):
+    for owner, promised in interface[part].items():
         assert set(promised) <= set(present[part][owner]), owner
 
 
-def test_every_call_takes_what_it_took(present):
-    for name, promised in PROMISED["calls"].items():
+def test_every_call_takes_what_it_took(present, interface):
+    for name, promised in interface["calls"].items():
         now = present["calls"][name]
-        positional = [parameter for parameter in promised if parameter[1] != "KEYWORD_ONLY"]
+        positional = [parameter for parameter in promised if "POSITIONAL" in parameter[1]]
         assert now[: len(positional)] == positional, name
         assert all(parameter in now for parameter in promised), name
         assert all("_empty" not in new[2] for new in now if new not in promised), name
 
 
-def test_status_codes_and_key_paths_stay(present, stored):
-    assert present["statuses"] == PROMISED["statuses"]
-    for name, promised in PROMISED["key_paths"].items():  # a particle filter's errors follow
+def test_status_codes_and_key_paths_stay(present, interface, stored):
+    assert present["statuses"] == interface["statuses"]
+    for name, promised in interface["key_paths"].items():  # a particle filter's errors follow
         paths = present["key_paths"][name]
         assert paths[: len(promised)] == promised
         assert all(path.startswith("._errors.") for path in paths[len(promised) :])
-    assert {name: record.key_paths(one) for name, one in stored.items()} == PROMISED["key_paths"]
+    assert {name: record.key_paths(one) for name, one in stored.items()} == interface["key_paths"]
 
 
 def test_pickled_models_are_the_same_models(stored):
@@ -67,9 +74,10 @@ def test_pickled_models_are_the_same_models(stored):
         jax.tree.map(np.testing.assert_array_equal, stored[name], model)
 
 
-def test_pickled_models_and_proposals_answer(key, stored):
+@pytest.mark.slow
+def test_pickled_models_and_proposals_answer(key, release, stored):
     net = stored["network"]
-    saved = jaxbn.load_proposal(RELEASE / "proposal.json", net)
+    saved = jaxbn.load_proposal(release / "proposal.json", net)
     for proposal in (stored["table_proposal"], stored["bucket_proposal"], saved):
         post = jaxbn.query(key, net, record.SMOKE, proposal=proposal)
         assert_within(post["fire"][1], post.stderr["fire"][1], 0.476190, stderr_below=0.003)
@@ -82,6 +90,7 @@ def test_pickled_models_and_proposals_answer(key, stored):
     assert out.log_likelihood == pytest.approx(-3.382261)
 
 
+@pytest.mark.slow
 def test_pickled_results_can_be_read_and_gone_on_from(key, stored):
     assert stored["posterior"]["fire"][1] == pytest.approx(0.476190, abs=1e-6)
     for name in ("samples", "resampled"):
@@ -95,15 +104,17 @@ def test_pickled_results_can_be_read_and_gone_on_from(key, stored):
     assert (state.num_steps, state.status) == (4, jaxbn.Status.OK)
 
 
-def test_a_results_folder_opens_whole(tmp_path, monkeypatch):
-    shutil.copytree(RELEASE, tmp_path, dirs_exist_ok=True)
+@pytest.mark.slow
+def test_a_results_folder_opens_whole(release, tmp_path, monkeypatch):
+    shutil.copytree(release, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
     Path("results/results.csv").unlink()
     assert CliRunner().invoke(commands, ["run", "sweep.toml", "--out", "results"]).exit_code == 0
     for name in ("results.csv", "summary.csv"):
-        assert Path("results", name).read_text() == (RELEASE / "results" / name).read_text()
+        assert Path("results", name).read_text() == (release / "results" / name).read_text()
 
 
+@pytest.mark.slow
 def test_a_pickle_opens_before_jaxbn_is_imported():
     code = "import pickle; assert pickle.loads(b'cjaxbn.sampling.posterior\\nPosterior\\n.').states"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

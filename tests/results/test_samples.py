@@ -17,6 +17,7 @@ def draws():
     return jaxbn.likelihood_weighting(jax.random.key(0), STUDENT, WEAK, num_samples=100_000)
 
 
+@pytest.mark.slow
 def test_every_summary_export_and_resample_uses_the_weights(key, r):
     draws = jaxbn.likelihood_weighting(key, r, {"E": "yes"}, num_samples=100_000)
     frame, resampled = draws.to_frame(), draws.resample(key)
@@ -60,6 +61,7 @@ def test_expectations_may_be_arrays_and_unnormalised(draws):
     )
 
 
+@pytest.mark.slow
 def test_error_bars_match_the_spread_over_keys(key):
     def estimates(key):
         draw_key, resample_key = jax.random.split(key)
@@ -81,12 +83,14 @@ def test_resampling_claims_no_new_information(key, draws):
     assert draws.resample(key, num_samples=1_000_000, resampling="systematic").ess < draws.ess
 
 
+@pytest.mark.slow
 def test_a_function_may_be_undefined_where_there_is_no_weight(key):
     net = Network({"A": Table([0.5, 0.5]), "B": Table(np.eye(2), parents=["A"])})
     draws = jaxbn.likelihood_weighting(key, net, {"B": 1}, num_samples=1000)
     assert draws.expectation(lambda d: jnp.log(d["A"])).value == 0
 
 
+@pytest.mark.slow
 def test_labels_and_frames(key):
     net = Network({"_weight": Table([0.2, 0.3, 0.5], states=[2, 0, 1])})
     draws = jaxbn.likelihood_weighting(key, net, num_samples=20_000)
@@ -101,6 +105,7 @@ def test_draws_can_be_scored(draws):
     np.testing.assert_allclose(np.exp(STUDENT.log_prob(draws.as_evidence())), expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_millions_of_weights_sum_accurately(key, r):
     draws = jaxbn.likelihood_weighting(key, r, {"E": "yes"}, num_samples=5_000_000)
     exact = np.average(draws["C"], weights=np.exp(np.asarray(draws.log_weights, float)))

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxbn
+from jaxbn.core.modes import in_standard_modes
 from jaxbn.core.schedule import NO_STEP, layers_of, on_accelerator
 from tests import models
 from tests.filtering import known
@@ -39,6 +40,7 @@ def test_layers_hold_each_step_once_and_after_what_it_reads():
     assert layers.size <= 3 * 200
 
 
+@pytest.mark.slow
 def test_the_schedule_does_not_change_an_answer(key, to_accelerator):
     pedigree = models.random_network(np.random.default_rng(1), 30, least_states=2, zeros=0.4)
     findings = models.random_evidence(np.random.default_rng(2), pedigree, 8)
@@ -67,6 +69,7 @@ def test_the_schedule_does_not_change_an_answer(key, to_accelerator):
         assert_same(found, wanted)
 
 
+@pytest.mark.slow
 def test_no_loop_or_branch_over_nodes_waits_for_the_host(key, to_accelerator):
     def waits(call):
         return re.findall(r"\b(while|cond)\[", str(jax.make_jaxpr(call)(key)))
@@ -79,17 +82,18 @@ def test_no_loop_or_branch_over_nodes_waits_for_the_host(key, to_accelerator):
     assert waits(CALLS["query"]) == ["while", "while"]  # over segments, and over their chunks
 
 
-def test_no_loop_of_a_query_has_a_turn_for_each_variable(key, to_accelerator):
+@pytest.mark.slow
+def test_no_loop_of_a_query_or_its_gradient_has_a_turn_for_each_variable(key, to_accelerator):
     net = models.random_network(np.random.default_rng(3), 61, least_states=2)
 
-    def ask(key):
+    def ask(net):
         return jaxbn.query(key, net, {"v30": "s0"}, targets=["v5", "v40", "v60"], **options)
 
     options = {"method": "likelihood_weighting", "num_samples": 2000}
-    expected = ask(key)
+    expected = ask(net), jax.jit(jax.grad(lambda net: ask(net)["v5"][0]))(net)
     to_accelerator()
-    assert_same(ask(key), expected)
-    jaxpr = jax.make_jaxpr(lambda key: jaxbn.query(key, net, **options))(key)
+    assert_same((ask(net), jax.jit(jax.grad(lambda net: ask(net)["v5"][0]))(net)), expected)
+    jaxpr = jax.make_jaxpr(jax.grad(lambda net: jaxbn.query(key, net, **options)["v5"][0]))(net)
     assert max(map(int, re.findall(r"length=(\d+)", str(jaxpr)))) < 61
 
 
@@ -150,6 +154,7 @@ def _every_sampler_and_filter():
     }
 
 
+@pytest.mark.slow
 def test_every_sampler_and_filter_lowers_for_cuda_and_tpu(key, to_accelerator):
     to_accelerator()
     for name, call in _every_sampler_and_filter().items():
@@ -164,3 +169,11 @@ def test_an_unknown_schedule_is_refused(key, r, monkeypatch):
     monkeypatch.setenv("JAXBN_SCHEDULE", "gpu")
     with pytest.raises(jaxbn.JaxbnError, match="accelerator"):
         jaxbn.forward_sample(key, r, num_samples=1)
+
+
+def test_the_schedule_follows_a_committed_array_or_a_mesh(key, r, monkeypatch):
+    asks, cpu = in_standard_modes(lambda *_, **__: on_accelerator()), jax.devices()[1]
+    mesh, placed = jax.make_mesh((2,), ("devices",)), jax.device_put((key, r), cpu)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert asks(key, r, {1: "a", "b": 2})
+    assert not any([asks(placed[0], r), asks(key, placed[1]), asks(key, r, mesh=mesh)])

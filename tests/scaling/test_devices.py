@@ -19,6 +19,7 @@ def mesh_of(count):
     return Mesh(jax.devices()[:count], ("devices",))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CALLS)
 def test_one_key_gives_one_answer_on_any_number_of_devices(key, name):
     expected = CALLS[name](key)
@@ -27,6 +28,7 @@ def test_one_key_gives_one_answer_on_any_number_of_devices(key, name):
         assert_same(CALLS[name](key, mesh=mesh_of(count)), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 def test_it_fits_into_a_program_that_already_uses_a_mesh_of_any_shape(key, kind):
     mesh = jax.make_mesh((2, 4), ("x", "y"), (kind, kind))
@@ -38,6 +40,7 @@ def test_it_fits_into_a_program_that_already_uses_a_mesh_of_any_shape(key, kind)
         assert_same(found, CALLS[name](key))
 
 
+@pytest.mark.slow
 def test_draws_stay_on_the_devices_that_made_them_and_give_the_same_estimates(key):
     draws = jaxbn.likelihood_weighting(key, NET, CASE, num_samples=4000, mesh=mesh_of(8))
     assert {shard.data.shape for shard in draws["v1"].addressable_shards} == {(500,)}
@@ -53,6 +56,7 @@ def numbers_exchanged(call, key):
     return sum(np.prod([int(size) for size in shape.split(",")]) for shape in shapes)
 
 
+@pytest.mark.slow
 def test_devices_exchange_summaries_and_never_draws(key):
     many = {"network": NET, "evidence": CASE, "num_samples": 10**7, "mesh": mesh_of(8)}
     ask = functools.partial(jaxbn.query, method="likelihood_weighting", **many)
@@ -72,6 +76,7 @@ def test_a_gradient_passes_through_a_mesh(key):
     assert abs(jax.jit(jax.grad(log_evidence))(0.0) - 0.5) < 0.012  # Y ~ N(mean, 2); 4 stderr
 
 
+@pytest.mark.slow
 def test_vmap_passes_through_a_mesh(key):
     keys = jax.random.split(key, 2)
     found = jax.jit(jax.vmap(lambda key: CALLS["query"](key, mesh=mesh_of(2))))(keys)

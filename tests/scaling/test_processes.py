@@ -17,6 +17,8 @@ from jaxbn.cli.main import commands
 from tests.scaling.calls import CALLS
 from tests.scaling.one_process import NAMES, figures
 
+pytestmark = pytest.mark.slow
+
 PATIENCE = 240  # seconds; only a hang comes near it
 SWEEP = """
 memory_mb = 0.02
