@@ -143,8 +143,6 @@ def on_one_core(count: Array, updated: Callable[[Array, Array], Array], start: A
     Inside a user's `jit`, XLA would hand half of each turn to another core, which takes longer
     than the whole. It never does so for an update in place, of a row that it cannot foresee.
     """
-    if on_accelerator():
-        return loops.fori_loop(np.int32(0), count, updated, start)
     row = (count < 0).astype(jnp.int32)
 
     def turn(number: Array, rows: Array) -> Array:

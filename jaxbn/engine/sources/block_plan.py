@@ -32,7 +32,7 @@ _MOST_MEMBERS, _CANDIDATES = 8, 48
 class BlockPlan:
     """Steps and factors are those of a `TableProgram`. Lists of them are padded with `NO_STEP`."""
 
-    rows: Addresses  # these six have one entry for each block
+    rows: Addresses  # these seven have one entry for each block
     entries: Addresses
     bits: AnyArray  # a row has 2^bits columns
     num_states: AnyArray  # the columns that are not padding
