@@ -151,6 +151,22 @@ def on_one_core(count: Array, updated: Callable[[Array, Array], Array], start: A
     return loops.fori_loop(np.int32(0), count, turn, jnp.broadcast_to(start, (2, *start.shape)))[0]
 
 
+def apart_on_one_core(step: Array, work: Callable[[], Array]) -> Array:
+    """`apart`, and written in place at an offset that XLA cannot foresee, as in `on_one_core`."""
+    if on_accelerator():
+        return work()
+
+    def in_place() -> Array:
+        values = work()
+        room = jnp.zeros((len(values) + 1, *values.shape[1:]), values.dtype)
+        offset = (step < 0).astype(jnp.int32)
+        return lax.dynamic_update_slice_in_dim(
+            room, values, offset, 0, allow_negative_indices=False
+        )
+
+    return apart(step, in_place)[:-1]
+
+
 def apart(step: Array, work: Callable[[], Any]) -> Any:
     """`work()`, fused with nothing outside it. On the CPU, a kernel that both looks up a step's
     data and reads an array in several places is not vectorised. A branch is a wall to fusion."""

@@ -86,7 +86,7 @@ def with_counts(
     powers, states = jnp.stack([weights, weights**2], axis=-1), lax.stop_gradient(states)
     num_lanes = max(len(powers) // _DRAWS_PER_LANE, _FEWEST_LANES)
     lane_length = plan.cells + _LANE_GAP
-    lane_starts = lax.iota(jnp.int32, len(powers)) % num_lanes * lane_length
+    lane_starts = lax.rem(lax.iota(jnp.int32, len(powers)), np.int32(num_lanes)) * lane_length
 
     def updated(group: Array, sums: Array) -> Array:
         cells = entry_indices(plan.groups, group, states) + lane_starts

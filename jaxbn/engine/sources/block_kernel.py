@@ -17,7 +17,7 @@ from jaxbn.core.packing import Packed
 from jaxbn.core.schedule import (
     NO_STEP,
     Steps,
-    apart,
+    apart_on_one_core,
     folded_over,
     rows_where,
     steps_where,
@@ -106,7 +106,9 @@ def draw(plan: BlockPlan, tables: BlockTables, seed: Array, first: Array, room: 
     def drawn(block: Array, states: Array) -> Array:
         row_starts = entry_indices(plan.rows, block, room._replace(bytes=states))
         stream = take(take(plan.entries.variable, block), take(plan.rows.arity, block))
-        uniforms = apart(block, lambda: uniform_integers(seed, stream, first, states.shape[1]))
+        uniforms = apart_on_one_core(
+            block, lambda: uniform_integers(seed, stream, first, states.shape[1])
+        )
         return drawn_by_alias(tables.aliases, row_starts, take(plan.bits, block), uniforms)
 
     rows = lax.iota(jnp.int32, len(plan.bits))

@@ -19,7 +19,7 @@ from jaxbn.core import loops
 from jaxbn.core.arrays import AnyArray, Array, set_row, set_rows, take
 from jaxbn.core.lookup import Addresses, entry_indices
 from jaxbn.core.packing import Packed
-from jaxbn.core.schedule import NO_STEP, Steps, sum_of_steps
+from jaxbn.core.schedule import NO_STEP, Steps, apart_on_one_core, sum_of_steps
 from jaxbn.montecarlo.categorical import search
 from jaxbn.montecarlo.random_bits import uniform_integers
 
@@ -93,6 +93,9 @@ def weigh(factors: Factors, steps: Steps, states: Array | Packed, start: Array) 
     """Each draw's log weight, added to `start`."""
 
     def logs_of(factor: Array) -> Array:
-        return take(factors.log_values, entry_indices(factors.entries, factor, states))
+        indices = entry_indices(factors.entries, factor, states)
+        if isinstance(states, Packed):
+            return apart_on_one_core(factor, lambda: take(factors.log_values, indices))
+        return take(factors.log_values, indices)
 
     return sum_of_steps(logs_of, steps, start)
