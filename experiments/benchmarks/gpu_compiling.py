@@ -9,14 +9,15 @@ import sys
 from collections.abc import Iterator
 
 import jax
+import numpy as np
 
 import jaxbn
 from experiments import common
-from experiments.benchmarks.every_method import STEPS, jobs
+from experiments.benchmarks.every_method import jobs
 from experiments.benchmarks.gpu_programs import CARDS, Card, compiled, regions_of
 from jaxbn.core.schedule import chunk_size
 
-DRAWS = 10**8
+DRAWS, STEPS = 10**8, 750
 
 
 def long_runs(card: Card) -> Iterator[list[object]]:
@@ -41,19 +42,35 @@ def long_runs(card: Card) -> Iterator[list[object]]:
         ]
 
 
+def long_filters(card: Card) -> Iterator[list[object]]:
+    """Every launch of the call is counted, and every step resamples if it may."""
+    model = jaxbn.StochasticVolatility(mu=-1.0, rho=0.9, sigma=0.3)
+    for count in (1000, 100_000, 4_000_000):
+
+        def run(key: jax.Array, series: jax.Array, count: int = count) -> object:
+            return jaxbn.particle_filter(key, model, series, num_particles=count)
+
+        program = compiled(card, run, jax.random.key(0), np.zeros(STEPS, np.float32))
+        whole = regions_of(program.as_text())
+        yield [
+            f"{count:,} particles",
+            whole.launches() / STEPS,
+            whole.waits() / STEPS,
+            whole.bytes_written() / STEPS / count,
+            program.memory_analysis().temp_size_in_bytes / 1e6,
+        ]
+
+
 def whole_calls(card: Card) -> Iterator[list[object]]:
     for job in jobs():
         program = compiled(card, job.run, jax.random.key(0), job.data)
         whole = regions_of(program.as_text())
-        steps = [loop for loop in whole.loops() if loop.turns == STEPS - 1]
-        fewest, most = (sum(loop.launches(pick) for loop in steps) for pick in (min, max))
         yield [
             job.name,
             whole.launches(),
             whole.waits(),
             whole.bytes_written() / 1e6,
             program.memory_analysis().temp_size_in_bytes / 1e6,
-            f"{fewest} to {most}" if steps else "",
         ]
 
 
@@ -64,5 +81,7 @@ if __name__ == "__main__":
     for title in sys.argv[1:] or CARDS:
         header = ["launches a chunk", "node draws a launch", "bytes a node draw", "longest loop"]
         common.print_table([title, *header, "peak MB"], long_runs(CARDS[title]))
-        header = ["launches", "waits", "MB written", "peak MB", "launches a step"]
+        header = ["launches a step", "waits a step", "bytes a particle step", "peak MB"]
+        common.print_table([title, *header], long_filters(CARDS[title]))
+        header = ["launches", "waits", "MB written", "peak MB"]
         common.print_table([title, *header], whole_calls(CARDS[title]))

@@ -39,17 +39,17 @@ class Region(NamedTuple):
     num_bytes: int  # that those write
     inner: list[list["Region"]]  # each loop or call, and each set of branches
 
-    def launches(self, pick: Callable[..., int] = max) -> int:
-        """For one pass, with a loop of unknown length counted once. `pick` chooses a branch."""
-        return len(self.kernels) + self._within(lambda its: its.launches(pick), pick)
+    def launches(self) -> int:
+        """For one pass. A loop of unknown length counts once, and a branch as its longer side."""
+        return len(self.kernels) + self._within(Region.launches)
 
     def bytes_written(self) -> int:
-        return self.num_bytes + self._within(Region.bytes_written, max)
+        return self.num_bytes + self._within(Region.bytes_written)
 
     def waits(self) -> int:
         """The host must read a value before a branch, or a turn of a loop of unknown length."""
         own = sum(its[0].kind == "branch" or its[0].turns is None for its in self.inner)
-        return own + self._within(Region.waits, max)
+        return own + self._within(Region.waits)
 
     def loops(self) -> Iterator["Region"]:
         for regions in self.inner:
@@ -57,8 +57,8 @@ class Region(NamedTuple):
                 yield from [region] * (region.kind == "loop")
                 yield from region.loops()
 
-    def _within(self, measure: Callable[["Region"], int], pick: Callable[..., int]) -> int:
-        return sum(pick((one.turns or 1) * measure(one) for one in its) for its in self.inner)
+    def _within(self, measure: Callable[["Region"], int]) -> int:
+        return sum(max((one.turns or 1) * measure(one) for one in its) for its in self.inner)
 
 
 def compiled(card: Card, function: Callable[..., Any], *arguments: Any) -> Any:

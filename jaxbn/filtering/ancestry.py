@@ -30,34 +30,41 @@ class Ancestry(NamedTuple):
     gains: Array  # [cuts, families] the share that the weights have added to each
     chance: Array  # [cuts] the spread to expect if relatives were no more alike than strangers
     settled: Array  # the variance from before the oldest cut
-    takeover: Array  # the widest spread beyond chance, at the last resampling. At 1, one is left.
 
 
 def first_ancestry(count: int, num_cuts: int = _CUTS) -> Ancestry:
     edges, zero = jnp.tile(_even_edges(count), (num_cuts, 1)), jnp.zeros((), float_dtype())
-    return Ancestry(edges, zero * edges[:, 1:], zero * edges[:, 0], zero, zero)
+    return Ancestry(edges, zero * edges[:, 1:], zero * edges[:, 0], zero)
 
 
-def after_resampling(ancestry: Ancestry, offspring: Offspring, ess: Array) -> Ancestry:
+def after_resampling(
+    ancestry: Ancestry, offspring: Offspring, ess: Array
+) -> tuple[Ancestry, Array]:
+    """Also gives the takeover that the weights had brought about."""
     count, dtype = len(offspring.parents), ancestry.gains.dtype
     # By the copies expected and not those drawn, whose own noise leaves the estimate as it is.
     whole, fraction = (_at(its, ancestry.edges) for its in offspring.expected_ends)
     extra = (whole - ancestry.edges).astype(dtype) + fraction.astype(dtype) * 2.0**-32
-    edges, gains, chance, settled, takeover = _weighed(ancestry, extra / count, ess, count)
+    edges, gains, chance, settled = ancestry = _weighed(ancestry, extra / count, ess, count)
     edges = _at(offspring.ends, edges).clip(max=count).at[:, -1].set(count)
     is_due = chance[0] * count >= _CHANCE_PER_CUT
-    oldest = _variances(gains[-2:])
+    oldest = _variances(gains)[-2:]
 
     def pushed(rows: Array, new: Array) -> Array:
         return jnp.where(is_due, jnp.roll(rows, 1, axis=0).at[0].set(new), rows)
 
-    return Ancestry(
+    after = Ancestry(
         pushed(edges, _even_edges(count)),
         pushed(gains, jnp.zeros_like(gains[0])),
         pushed(chance, jnp.zeros_like(chance[0])),
         settled + is_due * (oldest[-1] - oldest[0]),
-        takeover,
     )
+    return after, takeover_of(ancestry)
+
+
+def takeover_of(ancestry: Ancestry) -> Array:
+    """The widest spread beyond chance. At 1, one family is left."""
+    return (_spreads(ancestry.gains) - _CHANCE_ALLOWED * ancestry.chance).max()
 
 
 def at_the_end(ancestry: Ancestry, log_weights: Array, ess: Array) -> Ancestry:
@@ -80,8 +87,7 @@ def _weighed(ancestry: Ancestry, extra: Array, ess: Array, count: int) -> Ancest
     dtype = ancestry.gains.dtype
     gains = ancestry.gains + jnp.diff(extra).astype(dtype)
     chance = ancestry.chance + (ratio(1.0, lax.stop_gradient(ess)) - 1 / count).astype(dtype)
-    takeover = (_spreads(gains) - _CHANCE_ALLOWED * chance).max()
-    return ancestry._replace(gains=gains, chance=chance, takeover=takeover)
+    return ancestry._replace(gains=gains, chance=chance)
 
 
 def _at(ends: Array, edges: Array) -> Array:

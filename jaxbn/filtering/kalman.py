@@ -31,10 +31,10 @@ from jaxbn.filtering.linear import (
     varying_fields,
     without_functions,
 )
+from jaxbn.filtering.reports import blanked
 from jaxbn.filtering.result import FilterResult, reported
 from jaxbn.filtering.rounding import has_coarse_inputs
 from jaxbn.filtering.series import as_arrays, check_whole_numbers, num_steps_of
-from jaxbn.filtering.step import blanked
 
 _HARMLESS_ROUNDING = 1e-3  # of a result, in nats or standard deviations
 _SHARE_OF_MOVEMENT = 0.01

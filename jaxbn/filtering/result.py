@@ -12,7 +12,8 @@ from jaxbn.core.arrays import AnyArray, Array, is_eager
 from jaxbn.core.errors import JaxbnError, NoWeightError, warn
 from jaxbn.core.status import Cause, Status
 from jaxbn.filtering.dynamics import Errors
-from jaxbn.filtering.step import FilterState, StepReport
+from jaxbn.filtering.reports import StepReport
+from jaxbn.filtering.step import FilterState
 from jaxbn.model.domain import Domain
 from jaxbn.results.reporting import explained, report_batch, without_cause
 

@@ -15,13 +15,21 @@ from jaxbn.core import loops
 from jaxbn.core.arrays import Array, Key
 from jaxbn.core.compiling import jit_arrays
 from jaxbn.core.devices import gathered, split_rows
+from jaxbn.core.few_launches import scan_in_runs
 from jaxbn.core.precision import holds_underflow, is_coarse_log, underflow_can_matter
 from jaxbn.core.schedule import on_accelerator
 from jaxbn.core.status import Cause, Status, plain_status, with_cause
-from jaxbn.filtering.ancestry import Ancestry, at_the_end, first_ancestry, log_likelihood_stderr
+from jaxbn.filtering.ancestry import (
+    Ancestry,
+    at_the_end,
+    first_ancestry,
+    log_likelihood_stderr,
+    takeover_of,
+)
 from jaxbn.filtering.dynamics import Dynamics, PerParticle
 from jaxbn.filtering.models import HiddenMarkov, has_valid_values
 from jaxbn.filtering.rehearsal import is_ready_made, rehearse_filter
+from jaxbn.filtering.reports import StepReport, Weighed, blanked, report_of
 from jaxbn.filtering.result import FilterResult, History, result_of
 from jaxbn.filtering.rounding import Probed, has_coarse_inputs, probed_steps
 from jaxbn.filtering.series import num_steps_of
@@ -30,8 +38,6 @@ from jaxbn.filtering.spares import num_spares, without_spares
 from jaxbn.filtering.step import (
     FilterState,
     Settings,
-    StepReport,
-    blanked,
     first_step,
     next_step,
     padded,
@@ -45,6 +51,8 @@ from jaxbn.model.dynamic import DynamicNetwork
 
 # A batch of small filters is vectorised up to this many particles.
 _PARTICLES_AT_ONCE, _ON_AN_ACCELERATOR = 2**12, 2**20
+# An accelerator holds the states of so many steps, if each is this small, and reports them at once.
+_STEPS_IN_A_RUN, _MOST_BYTES_IN_A_STATE = 16, 2**23
 
 
 class Filter(NamedTuple):
@@ -91,7 +99,7 @@ class Filter(NamedTuple):
             ancestry = at_the_end(ancestry, state.log_weights, state.ess)
             stderr = log_likelihood_stderr(ancestry, count, state.log_likelihood)
             last = jnp.clip(state.num_steps - 1, 0, len(steps.number) - 1)
-            held = held._replace(takeover=held.takeover.at[last].max(ancestry.takeover))
+            held = held._replace(takeover=held.takeover.at[last].max(takeover_of(ancestry)))
         status, failed_step = state.status, state.failed_step
         is_random = not isinstance(self.proposal, str) or len(self.model.initial_probs) > 1
         is_lost = has_lost_track(held, is_online=ancestry is None)
@@ -165,9 +173,10 @@ def run_next_step(
     count, dynamics = len(state.log_weights), filter_.dynamics(observation)
     ancestry, step = first_ancestry(count, 1), (observation, inputs)
     filter_, state = filter_.rounding_up(count), padded(state, num_spares(count))
-    new, _, report, _ = next_step(
+    new, _, weighed, _ = next_step(
         step_keys(key), dynamics, filter_.settings, state, ancestry, *step
     )
+    report = report_of(dynamics, weighed)
     return filter_.result(dynamics, new, report, Probed(state.num_steps, *step), None)
 
 
@@ -184,18 +193,20 @@ def run_series(
 ) -> FilterResult:
     """A vector of keys, or of lengths, makes the leading axis a batch of series."""
 
-    def for_one_series(filter_: Filter) -> Callable[..., FilterResult]:
+    def for_one_series(filter_: Filter, side_by_side: int = 1) -> Callable[..., FilterResult]:
         dynamics = filter_.dynamics(observations)
-        return functools.partial(one_series, filter_, dynamics, count, keep_history)
+        return functools.partial(
+            one_series, filter_, dynamics, count, keep_history, side_by_side=side_by_side
+        )
 
     if key.ndim == 0 and np.ndim(lengths) == 0:
         return for_one_series(filter_)(key, observations, inputs, lengths)
 
     def own_series(rows: tuple[Any, ...], filter_: Filter) -> FilterResult:
-        run = for_one_series(filter_)
         room = _ON_AN_ACCELERATOR if on_accelerator() else _PARTICLES_AT_ONCE
         # JAX cannot batch a branch whose type check it has made for a user's `shard_map`.
         together = 1 if loops.has_typed_axes() else min(room // count, len(rows[0]))
+        run = for_one_series(filter_, max(together, 1))
         return lax.map(lambda row: run(*row), rows, batch_size=together if together > 1 else None)
 
     keys = key if key.ndim else jax.random.split(key, len(lengths))
@@ -214,6 +225,7 @@ def one_series(
     observations: Any,
     inputs: Any,
     length: Array,
+    side_by_side: int = 1,
 ) -> FilterResult:
     def kept(state: FilterState, ancestors: Array) -> Any:
         history = (state.particles, state.log_weights, ancestors) if keep_history else None
@@ -221,19 +233,25 @@ def one_series(
 
     def step(before: tuple[FilterState, Ancestry], given: tuple[Any, Any]) -> Any:
         keys, data = given
-        new, ancestry, report, ancestors = next_step(
+        new, ancestry, weighed, ancestors = next_step(
             keys, dynamics, filter_.settings, *before, *data[1:]
         )
-        if length is not None:
-            is_on = data[0] < length
+        is_on = None if length is None else data[0] < length
+        if is_on is not None:
             new, ancestry, ancestors = jax.tree.map(
                 lambda a, b: jnp.where(is_on, a, b), (new, ancestry, ancestors), (*before, itself)
             )
+        return (new, ancestry), (weighed, is_on, kept(new, ancestors))
+
+    def finish(left: tuple[Weighed, Array | None, Any]) -> tuple[StepReport, Any]:
+        weighed, is_on, history = left
+        report = report_of(dynamics, weighed)
+        if is_on is not None:
             report = blanked(report, is_on)._replace(
                 increment=jnp.where(is_on, report.increment, 0),
                 resampled=is_on & report.resampled,
             )
-        return (new, ancestry), (report, kept(new, ancestors))
+        return report, history
 
     filter_, spares = filter_.rounding_up(count), num_spares(count)
     num_steps, itself = num_steps_of(observations, inputs), lax.iota(jnp.int32, count + spares)
@@ -253,9 +271,10 @@ def one_series(
     )
     # Made at once, since a step of a small filter would spend much of its time on them.
     keys = jax.vmap(lambda number: step_keys(jax.random.fold_in(key, number)))(data[0])
-    (last, ancestry), later = loops.scan(
-        step, (state, first_ancestry(count)), jax.tree.map(lambda leaf: leaf[1:], (keys, data))
-    )
+    rest = jax.tree.map(lambda leaf: leaf[1:], (keys, data))
+    run = _STEPS_IN_A_RUN if _is_set_by_launches(state, side_by_side) else 1
+    filter_ = filter_._replace(settings=filter_.settings._replace(in_few_launches=run > 1))
+    (last, ancestry), later = scan_in_runs(step, finish, (state, first_ancestry(count)), rest, run)
     reports, history = jax.tree.map(
         lambda first, rest: jnp.concatenate([jnp.asarray(first)[None], rest]),
         (report, kept(state, itself)),
@@ -271,3 +290,8 @@ def one_series(
         )
     history = history and History(history[0], history[1], history[2], inputs)
     return filter_.result(dynamics, last, reports, Probed(*data), ancestry, history)
+
+
+def _is_set_by_launches(state: FilterState, side_by_side: int) -> bool:
+    size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
+    return on_accelerator() and size * side_by_side <= _MOST_BYTES_IN_A_STATE

@@ -18,10 +18,11 @@ from jaxbn.filtering.data import naming_absent_inputs
 from jaxbn.filtering.dynamics import method_of
 from jaxbn.filtering.linear import LinearGaussian, SwitchingState
 from jaxbn.filtering.rehearsal import is_ready_made, rehearse_model
+from jaxbn.filtering.reports import blanked
 from jaxbn.filtering.result import FilterResult
 from jaxbn.filtering.series import as_arrays
 from jaxbn.filtering.slices import SliceParticles
-from jaxbn.filtering.step import FilterState, blanked
+from jaxbn.filtering.step import FilterState
 from jaxbn.filtering.switching import KalmanParticle
 from jaxbn.model.dynamic import DynamicNetwork
 from jaxbn.montecarlo.gradients import refusing_gradients, refusing_gradients_in, without_gradients

@@ -16,9 +16,9 @@ from jaxbn.exact.kalman_smoothing import drawn_before
 from jaxbn.filtering.dynamics import method_of
 from jaxbn.filtering.linear import SwitchingState, regime_map
 from jaxbn.filtering.rehearsal import is_ready_made, rehearse_model
+from jaxbn.filtering.reports import blanked
 from jaxbn.filtering.result import FilterResult, History
 from jaxbn.filtering.slices import SliceParticles
-from jaxbn.filtering.step import blanked
 from jaxbn.filtering.switching import KalmanParticle
 from jaxbn.model.dynamic import DynamicNetwork
 from jaxbn.montecarlo.categorical import draw_state

@@ -1,5 +1,6 @@
-"""The one filter step: resample if need be, move, weigh, summarise."""
+"""The one filter step: resample if need be, move and weigh."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,15 +10,16 @@ import numpy as np
 from jax import lax
 
 from jaxbn.core import loops
-from jaxbn.core.arrays import AnyArray, Array, Key, float_dtype
+from jaxbn.core.arrays import AnyArray, Array, Key
 from jaxbn.core.status import Status
 from jaxbn.filtering.ancestry import Ancestry, after_resampling
 from jaxbn.filtering.averages import FEWEST_BLOCKS
-from jaxbn.filtering.dynamics import Dynamics, Moments
+from jaxbn.filtering.dynamics import Dynamics
 from jaxbn.filtering.gaps import is_missing
+from jaxbn.filtering.reports import StepReport, Weighed, report_of
 from jaxbn.filtering.spares import with_spares, with_weightless_spares, without_spares
-from jaxbn.montecarlo.resampling import resample_in_order
-from jaxbn.montecarlo.weights import ratio, summarise
+from jaxbn.montecarlo.resampling import ORDERED_SCHEMES, resample_in_order
+from jaxbn.montecarlo.weights import ratio, summarise, summarise_in_one_pass
 
 # A step is UNRELIABLE if its effective particles are under this share, held between these counts.
 _SMALLEST_SHARE, _FEWEST_EFFECTIVE = 0.05, (3, 10)
@@ -51,23 +53,13 @@ class FilterState(NamedTuple):
     failed_step: Array
 
 
-class StepReport(NamedTuple):
-    increment: Array
-    ess: Array
-    resampled: Array
-    moments: Moments
-    summary: Any
-    witness: Any  # one particle, at which to check the rounding
-    takeover: Array  # these two as in `Ancestry`, by the weights of the step before
-    settled: Array
-
-
 class Settings(NamedTuple):
     resampling: str = "systematic"
     ess_threshold: AnyArray = 0.5
     look_ahead: Callable[..., Array] | None = None
     summary: Callable[..., Any] | None = None
     spares: int = 0  # the last so many of a state's particles, within a step
+    in_few_launches: bool = False  # for an accelerator, and a state that the step before made
 
 
 def padded(state: FilterState, spares: int) -> FilterState:
@@ -105,9 +97,8 @@ def first_step(
         status.astype(jnp.int32),
         jnp.where(valid, -1, 0).astype(jnp.int32),
     )
-    return _weighed(
-        dynamics, settings, before, particles, increments - float(np.log(count)), jnp.bool_(False)
-    )
+    state, weighed = _weighed(settings, before, particles, increments - float(np.log(count)))
+    return state, report_of(dynamics, weighed)
 
 
 def step_keys(key: Key) -> tuple[Key, Key]:
@@ -124,7 +115,7 @@ def next_step(
     ancestry: Ancestry,
     observation: Any,
     inputs: Any,
-) -> tuple[FilterState, Ancestry, StepReport, Array]:
+) -> tuple[FilterState, Ancestry, Weighed, Array]:
     """Also gives each new particle's ancestor."""
     resample_key, move_key = keys
     size, priorities, ess = len(state.log_weights), lax.stop_gradient(state.log_weights), state.ess
@@ -139,50 +130,65 @@ def next_step(
         priorities += with_weightless_spares(lax.stop_gradient(hints), settings.spares)
         ess = summarise(priorities)[0].ess
 
-    def resample() -> tuple[Any, Array, Array, Ancestry]:
-        summary, weights = summarise(priorities, count)
-        offspring = resample_in_order(resample_key, weights, count, settings.resampling)
+    def resample() -> tuple[Any, Array, Array, tuple[Ancestry, Array]]:
+        if settings.in_few_launches and settings.look_ahead is None:
+            weights, total = jnp.exp(priorities), 1.0
+            log_mean = jnp.where(ess > 0, -float(np.log(count)), -np.inf)
+        else:
+            (summary, weights), total = summarise(priorities, count), None
+            log_mean = summary.log_mean
+        offspring = resample_in_order(resample_key, weights, count, settings.resampling, total)
         ancestors = with_spares(offspring.parents, settings.spares)
         # Weight over the chance of being chosen keeps the likelihood unbiased. With that chance
         # held constant, it also gives the gradient of resampling (Scibior and Wood, 2021).
-        log_weights = (state.log_weights - priorities)[ancestors] + summary.log_mean
-        log_weights = jnp.where(summary.total == 0, -np.inf, log_weights)
+        log_weights = (state.log_weights - priorities)[ancestors] + log_mean
+        log_weights = jnp.where(log_mean == -np.inf, -np.inf, log_weights)
         log_weights = with_weightless_spares(log_weights, settings.spares)
         particles = jax.tree.map(lambda leaf: leaf[ancestors], state.particles)
         return particles, log_weights, ancestors, after_resampling(ancestry, offspring, ess)
 
     resampled = ~(ess >= settings.ess_threshold * count) | (settings.ess_threshold >= 1)
-    particles, log_weights, ancestors, ancestry = loops.cond(
-        resampled,
-        resample,
-        lambda: (state.particles, state.log_weights, lax.iota(jnp.int32, size), ancestry),
-    )
+
+    def keep() -> tuple[Any, Array, Array, tuple[Ancestry, Array]]:
+        no_takeover = jnp.zeros_like(ancestry.settled)
+        return (
+            state.particles,
+            state.log_weights,
+            lax.iota(jnp.int32, size),
+            (ancestry, no_takeover),
+        )
+
+    # A branch waits for the host. But the other schemes have a loop that waits at every turn.
+    runs_both = settings.in_few_launches and settings.resampling in ORDERED_SCHEMES
+    particles, log_weights, ancestors, (ancestry, takeover) = (
+        _selected if runs_both else loops.cond
+    )(resampled, resample, keep)
     particles, increments = dynamics.move(move_key, size, particles, observation, inputs)
     # A particle with no weight may lie where the model is undefined.
     log_weights = jnp.where(log_weights == -np.inf, log_weights, log_weights + increments)
-    state, report = _weighed(dynamics, settings, state, particles, log_weights, resampled)
-    takeover = jnp.where(resampled, ancestry.takeover, 0)
-    return state, ancestry, report._replace(takeover=takeover, settled=ancestry.settled), ancestors
+    of_resampling = resampled, takeover, ancestry.settled
+    state, weighed = _weighed(settings, state, particles, log_weights, of_resampling)
+    return state, ancestry, weighed, ancestors
+
+
+def _selected(holds: Array, then: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
+    return jax.tree.map(functools.partial(jnp.where, holds), then(), otherwise())
 
 
 def _weighed(
-    dynamics: Dynamics,
     settings: Settings,
     before: FilterState,
     particles: Any,
     log_weights: Array,
-    resampled: Array,
-) -> tuple[FilterState, StepReport]:
-    summary, weights = summarise(log_weights)
-    count, weights = len(weights), weights * ratio(1.0, summary.total)
-    now = jnp.select(
-        [
-            ~jnp.isfinite(summary.total),
-            summary.total == 0,
-            summary.ess < _least_ess(count),
-        ],
-        [Status.INVALID_INPUT.value, Status.NO_WEIGHT.value, Status.UNRELIABLE.value],
+    of_resampling: tuple[AnyArray, ...] = (0, 0, 0),
+) -> tuple[FilterState, Weighed]:
+    summary, weights = (summarise_in_one_pass if settings.in_few_launches else summarise)(
+        log_weights
     )
+    count, weights = len(weights), weights * ratio(1.0, summary.total)
+    now = jnp.where(summary.ess < _least_ess(count), Status.UNRELIABLE.value, Status.OK.value)
+    now = jnp.where(summary.total == 0, Status.NO_WEIGHT.value, now)
+    now = jnp.where(jnp.isfinite(summary.total), now, Status.INVALID_INPUT.value)
     is_news = (now > before.status) & (before.status <= Status.UNRELIABLE.value)
     status = jnp.where(is_news, now, before.status).astype(jnp.int32)
     is_alive = status <= Status.UNRELIABLE.value
@@ -193,7 +199,8 @@ def _weighed(
     )
     state = FilterState(
         particles,
-        jnp.where(is_alive, log_weights - increment, -np.inf),
+        # In two parts, so that the weights sum to one even if the increment is large.
+        jnp.where(is_alive, log_weights - summary.shift - jnp.log(summary.total), -np.inf),
         jnp.where(is_alive, summary.ess, 0),
         before.log_likelihood + increment,
         before.num_steps + 1,
@@ -205,10 +212,9 @@ def _weighed(
         if settings.summary is None
         else settings.summary(*without_spares((particles, weights), settings.spares))
     )
-    moments, own = blanked((dynamics.moments(particles, weights), own), is_alive)
-    witness = jax.tree.map(lambda leaf: lax.stop_gradient(leaf[0]), particles)
-    zero = jnp.zeros((), float_dtype())
-    return state, StepReport(increment, state.ess, resampled, moments, own, witness, zero, zero)
+    return state, Weighed(
+        particles, weights, own, jnp.stack([increment, state.ess, *of_resampling])
+    )
 
 
 def _least_ess(count: int) -> float:
@@ -216,15 +222,3 @@ def _least_ess(count: int) -> float:
     if count < FEWEST_BLOCKS:
         return 0.9999 * count
     return float(np.clip(_SMALLEST_SHARE * count, *_FEWEST_EFFECTIVE))
-
-
-def blanked(tree: Any, keep: Array) -> Any:
-    """NaN in every float leaf, unless `keep`."""
-    return jax.tree.map(
-        lambda leaf: (
-            jnp.where(keep, leaf, np.nan)
-            if jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
-            else leaf
-        ),
-        tree,
-    )

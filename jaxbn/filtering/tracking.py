@@ -3,6 +3,7 @@
 The limits come from runs against the Kalman filter: see `experiments.studies.filter_calibration`.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -11,10 +12,11 @@ from jax import lax
 
 from jaxbn.core import loops
 from jaxbn.core.arrays import Array
+from jaxbn.core.schedule import on_accelerator
 from jaxbn.filtering.averages import FEWEST_BLOCKS, NUM_COSINES
 from jaxbn.filtering.forward import forward_algorithm
 from jaxbn.filtering.models import HiddenMarkov
-from jaxbn.filtering.step import StepReport
+from jaxbn.filtering.reports import StepReport
 
 _FEWEST_INDEPENDENT = 1.5 * NUM_COSINES  # the estimate cannot fall far below the cosines' number
 _AMPLE_ESS = 96
@@ -47,7 +49,8 @@ def has_lost_track(reports: StepReport, *, is_online: bool) -> Array:
     # All particles fared alike if the observation left their effective number as it was.
     are_alike = jnp.isclose(reports.ess, jnp.roll(reports.ess, 1), rtol=1e-5)
     steps = reports.increment, are_alike, reports.takeover > _TAKEOVER_IN_A_SLUMP
-    slumps = loops.scan(_slump_after, jnp.zeros(6, reports.increment.dtype), steps)[1]
+    start = (jnp.zeros((), reports.increment.dtype),) * 6
+    slumps = loops.scan(_slump_after, start, steps, unroll=8 if on_accelerator() else 1)[1]
     return (reports.takeover > jnp.minimum(allowed, _MOST_TAKEOVER)) | (slumps & (reports.ess > 0))
 
 
@@ -60,7 +63,7 @@ def misses_exact_states(model: HiddenMarkov, reports: StepReport, observations: 
     return (abs(found - exact) > _HARMLESS_MISS + _STDERRS_ALLOWED * errors).any(axis=1)
 
 
-def _slump_after(carry: Array, step: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+def _slump_after(carry: tuple[Array, ...], step: tuple[Array, Array, Array]) -> tuple[Any, Array]:
     """Running sums of shortfalls from the mean increment so far, beyond the usual (Page, 1954).
     One counts if it holds a takeover. The other runs only for as long as all fare alike."""
     (count, mean, usual, depth, is_suspect, stuck), (increment, are_alike, has_takeover) = (
@@ -73,7 +76,7 @@ def _slump_after(carry: Array, step: tuple[Array, Array, Array]) -> tuple[Array,
     depth = is_settled * jnp.maximum(depth + apart - 1.4 * usual, 0)
     stuck = (is_settled & are_alike) * jnp.maximum(stuck + apart - 0.5 * usual, 0)
     usual += (abs(apart) * (count > 1) - usual) / count
-    after = jnp.stack([count, mean - apart / count, usual, depth, is_suspect, stuck])
+    after = count, mean - apart / count, usual, depth, is_suspect, stuck
     is_seen = abs(increment) > _ROUNDING  # a step with no observation adds nothing
     is_slump = (is_suspect & (depth > _DEEPEST_SLUMP)) | (stuck > _DEEPEST_IF_STUCK)
-    return jnp.where(is_seen, after, carry), is_seen & is_slump
+    return jax.tree.map(functools.partial(jnp.where, is_seen), after, carry), is_seen & is_slump

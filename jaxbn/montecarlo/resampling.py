@@ -13,13 +13,14 @@ from jax import lax
 
 from jaxbn.core import loops
 from jaxbn.core.arrays import AnyArray, Array, Key, take
-from jaxbn.core.schedule import over_draws
+from jaxbn.core.few_launches import Parts, running_sums
+from jaxbn.core.schedule import on_accelerator, over_draws
 from jaxbn.montecarlo.weights import ratio
 
 Scheme: TypeAlias = Literal["systematic", "stratified", "residual", "multinomial"]
 SCHEMES: tuple[Scheme, ...] = get_args(Scheme)
 
-_ORDERED = ("systematic", "stratified")
+ORDERED_SCHEMES = ("systematic", "stratified")
 _MOST_WITHOUT_CORRECTION = 2**20  # past this, rounding in the weights' sum is worth whole copies
 
 
@@ -38,7 +39,7 @@ class Offspring(NamedTuple):
 
 def resample_indices(key: Key, weights: Array, count: int, scheme: str) -> Array:
     """`count` indices into `weights`, which need not sum to one. The caller checks for none."""
-    if scheme in _ORDERED:
+    if scheme in ORDERED_SCHEMES:
         return resample_in_order(key, weights, count, scheme).parents
     copies = _expected_copies(weights, count)
     if scheme == "multinomial":
@@ -50,9 +51,12 @@ def resample_indices(key: Key, weights: Array, count: int, scheme: str) -> Array
     return _with_weight(indices, weights)
 
 
-def resample_in_order(key: Key, weights: Array, count: int, scheme: str) -> Offspring:
-    expected = _running_sum(_expected_copies(weights, count))
-    if scheme not in _ORDERED:
+def resample_in_order(
+    key: Key, weights: Array, count: int, scheme: str, total: float | None = None
+) -> Offspring:
+    """`total` is the sum of the weights, if it is known to within their rounding."""
+    expected = _running_sum(_expected_copies(weights, count, total))
+    if scheme not in ORDERED_SCHEMES:
         indices = resample_indices(key, weights, count, scheme)
         ends = jnp.cumsum(jnp.zeros(len(weights), jnp.int32).at[indices].add(1), dtype=jnp.int32)
         return Offspring(_repeat(ends, count), ends, expected)
@@ -63,12 +67,16 @@ def resample_in_order(key: Key, weights: Array, count: int, scheme: str) -> Offs
         offsets = take(
             jax.random.bits(key, (count,), jnp.uint32), jnp.minimum(expected.whole, count - 1)
         )
-    ends = expected.whole + (offsets < expected.fraction)
-    return Offspring(_with_weight(_repeat(ends, count), weights), ends, expected)
+    ends = jnp.minimum(expected.whole + (offsets < expected.fraction), count)
+    # Rounding can leave the sum a hair short. Such a point goes to the last real draw.
+    is_full = (expected.whole == expected.whole[-1]) & (expected.fraction == expected.fraction[-1])
+    ends = jnp.where(is_full, count, ends)
+    return Offspring(_repeat(ends, count), ends, expected)
 
 
-def _expected_copies(weights: Array, count: int) -> _FixedPoint:
-    expected = weights * ratio(float(count), over_draws("add", jnp.asarray, weights), otherwise=0.0)
+def _expected_copies(weights: Array, count: int, total: AnyArray = None) -> _FixedPoint:
+    total = over_draws("add", jnp.asarray, weights) if total is None else total
+    expected = weights * ratio(float(count), jnp.asarray(total, weights.dtype), otherwise=0.0)
     whole = jnp.floor(expected)
     copies = _fixed_point(whole, expected - whole)
     if count <= _MOST_WITHOUT_CORRECTION:
@@ -80,7 +88,7 @@ def _expected_copies(weights: Array, count: int) -> _FixedPoint:
 
 
 def _with_weight(indices: Array, weights: Array) -> Array:
-    """Rounding can leave the sum a hair short. Such a point goes to the last real draw."""
+    """A point past a sum that rounding left short goes to the last real draw."""
     last = jnp.max(jnp.where(weights > 0, lax.iota(jnp.int32, len(weights)), 0))
     return jnp.minimum(indices, last)
 
@@ -89,7 +97,14 @@ def _fixed_point(whole: Array, fraction: Array) -> _FixedPoint:
     return _FixedPoint(whole.astype(jnp.int32), (fraction * 2.0**32).astype(jnp.uint32))
 
 
+def _with_carry(first: Parts, second: Parts) -> Parts:
+    fraction = first[1] + second[1]
+    return first[0] + second[0] + (fraction < first[1]), fraction
+
+
 def _running_sum(values: _FixedPoint) -> _FixedPoint:
+    if on_accelerator():
+        return _FixedPoint(*running_sums(_with_carry, tuple(values)))
     fraction = jnp.cumsum(values.fraction, dtype=jnp.uint32)
     wrapped = fraction < values.fraction
     return _FixedPoint(jnp.cumsum(values.whole + wrapped, dtype=jnp.int32), fraction)
@@ -98,6 +113,8 @@ def _running_sum(values: _FixedPoint) -> _FixedPoint:
 def _repeat(ends: Array, count: int) -> Array:
     """For each slot, how many draws end at or before it: the index of the draw that fills it."""
     ending_here = jnp.zeros(count, jnp.int32).at[ends].add(1, mode="drop", indices_are_sorted=True)
+    if on_accelerator():
+        return running_sums(lambda first, second: (first[0] + second[0],), (ending_here,))[0]
     return jnp.cumsum(ending_here, dtype=jnp.int32)
 
 

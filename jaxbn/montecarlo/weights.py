@@ -5,13 +5,15 @@ Weights are held relative to the largest, so that log weights of any size are sa
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxbn.core.arrays import AnyArray, Array, float_dtype, namespace, safe_log
+from jaxbn.core.few_launches import Parts, reduced
 from jaxbn.core.precision import is_coarse_log, spacing
 from jaxbn.core.schedule import over_draws
 from jaxbn.core.status import Cause, Status, with_cause
-from jaxbn.montecarlo.gradients import held_constant
+from jaxbn.montecarlo.gradients import gradient_only, held_constant
 from jaxbn.montecarlo.tail import tail_index
 
 MIN_ESS = 100  # below this, the error bars are themselves too noisy to trust
@@ -138,6 +140,21 @@ def summarise(log_weights: Array, count: AnyArray = None) -> tuple[WeightSummary
         "add", lambda logs, w: xp.where(logs < np.inf, w, np.nan), log_weights, weights
     )
     return WeightSummary(count, shift, total, over_draws("add", xp.square, weights)), weights
+
+
+def summarise_in_one_pass(log_weights: Array) -> tuple[WeightSummary, Array]:
+    """As `summarise`, for a vector on an accelerator: each draw is a summary, and they merge."""
+
+    def plus(first: Parts, second: Parts) -> Parts:
+        return merge(WeightSummary(0, *first), WeightSummary(0, *second))[0][1:]
+
+    logs, nothing = held_constant(log_weights), no_weights(log_weights.dtype)[1:]
+    ones = jnp.where(logs < np.inf, jnp.ones_like(logs), np.nan)
+    shift, total, total_square = reduced(plus, (logs, ones, ones), nothing)
+    weights = relative_weights(log_weights, shift)
+    total += gradient_only(weights.sum())
+    total_square += gradient_only(jnp.square(weights).sum())
+    return WeightSummary(np.int32(len(weights)), shift, total, total_square), weights
 
 
 def no_weights(dtype: np.dtype) -> WeightSummary:

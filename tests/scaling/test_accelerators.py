@@ -19,16 +19,6 @@ from tests.scaling.calls import CALLS, CASE, GRID, MIXED, MIXED_CASE, NET, asser
 pytestmark = pytest.mark.filterwarnings("ignore::jaxbn.JaxbnWarning")
 
 
-@pytest.fixture
-def to_accelerator(monkeypatch):
-    def switch():
-        monkeypatch.setenv("JAXBN_SCHEDULE", "accelerator")
-        jax.clear_caches()
-
-    yield switch
-    jax.clear_caches()
-
-
 def test_layers_hold_each_step_once_and_after_what_it_reads():
     rng = np.random.default_rng(0)
     steps = [(step, rng.permutation(step)[: rng.integers(3)].tolist()) for step in range(200)]
