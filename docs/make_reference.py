@@ -34,8 +34,19 @@ def _entry(name: str) -> Iterator[str]:
     if not _MADE_FOR_YOU.fullmatch(name):
         yield f"`jaxbn.{name}{_signature(public)}`"
     yield from map(_markdown, inspect.cleandoc(public.__doc__).split("\n\n"))
-    if inspect.isclass(public) and (members := "\n".join(_members(public))):
+    if result := _unnamed_result(public):
+        yield from map(_markdown, inspect.cleandoc(result.__doc__).split("\n\n"))
+    described = result or public
+    if inspect.isclass(described) and (members := "\n".join(_members(described))):
         yield members
+
+
+def _unnamed_result(function: Any) -> Any:
+    """The class that it returns, if that has no entry of its own and lists its attributes."""
+    result = inspect.signature(function).return_annotation if inspect.isfunction(function) else None
+    is_ours = inspect.isclass(result) and result.__module__.startswith("jaxbn")
+    is_described = is_ours and result.__name__ not in jaxbn.__all__
+    return result if is_described and "Attributes:" in (result.__doc__ or "") else None
 
 
 def _members(public: type) -> Iterator[str]:
