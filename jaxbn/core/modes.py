@@ -29,6 +29,11 @@ _LOCAL_TO_A_THREAD: tuple[Any, ...] = (
     jax.default_matmul_precision,
     jax.threefry_partitionable,
 )
+_EXPLICIT_AXES = (
+    "An argument is split along an explicit mesh axis, which jaxbn's code cannot follow. Make the "
+    "mesh with axis_types of jax.sharding.AxisType.Auto, or call jaxbn inside jax.shard_map, or "
+    "pass whole arrays and mesh=."
+)
 
 
 def in_standard_modes(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
@@ -42,9 +47,23 @@ def in_standard_modes(function: Callable[Parameters, Result]) -> Callable[Parame
                     stack.enter_context(mode(standard))
             if (device := _other_kind_of_device(arguments, options)) is not None:
                 stack.enter_context(jax.default_device(device))
-            return function(*arguments, **options)
+            try:
+                return function(*arguments, **options)
+            except Exception as error:
+                is_new = _EXPLICIT_AXES not in getattr(error, "__notes__", ())
+                if is_new and _is_split_explicitly((arguments, options)):
+                    error.add_note(_EXPLICIT_AXES)
+                raise
 
     return call
+
+
+def _is_split_explicitly(given: Any) -> bool:
+    if isinstance(given, dict | list | tuple):  # by hand, since a user's keys need not be sortable
+        return any(map(_is_split_explicitly, given.values() if isinstance(given, dict) else given))
+    while isinstance(given, jax.core.Tracer) and hasattr(given, "batch_dim"):
+        given = given.val  # `vmap` hides the split of its own axis
+    return isinstance(given, jax.Array) and any(jax.typeof(given).sharding.spec)
 
 
 def on_cpu() -> bool:

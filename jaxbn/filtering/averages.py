@@ -49,7 +49,7 @@ def average(values: Array, weights: Array, own_variance: Array | None = None) ->
     def term(values: Array, weights: Array) -> Array:
         return _weighted(values - centre, weights)
 
-    blocks = (its[:whole].reshape(-1, size, *its.shape[1:]) for its in (values, weights))
+    blocks = (its[:whole].reshape(whole // size, size, *its.shape[1:]) for its in (values, weights))
     sums = over_draws("add", term, *blocks, axis=1, shortest=256)
     if whole < len(weights):
         sums = jnp.asarray(sums).at[-1].add(term(values[whole:], weights[whole:]).sum(axis=0))

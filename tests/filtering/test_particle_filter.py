@@ -285,3 +285,21 @@ def test_64_bit_mode(key):
 def test_bad_input(key, call, message):
     with pytest.raises(JaxbnError, match=message):
         call(key)
+
+
+def test_a_state_may_have_an_empty_leaf(key):
+    class NoLags(Walk):
+        def sample_initial(self, key):
+            return super().sample_initial(key), jnp.zeros(0)
+
+        def sample_transition(self, key, state, inputs):
+            return super().sample_transition(key, state[0], inputs), state[1]
+
+        def observation_log_prob(self, observation, state, inputs):
+            return super().observation_log_prob(observation, state[0], inputs)
+
+        initial_log_prob = transition_log_prob = None
+
+    found = jaxbn.particle_filter(key, NoLags(), np.ones(3), num_particles=2000)
+    np.testing.assert_allclose(found.mean[0], [1 / 2, 4 / 5, 12 / 13], atol=0.1)
+    assert found.mean[1].shape == (3, 0)

@@ -93,3 +93,17 @@ def test_what_is_no_mesh_or_cannot_be_split_is_refused(key, r):
         jaxbn.query(key, r, mesh=jax.devices())
     with pytest.raises(jaxbn.JaxbnError, match="batch of series"):
         jaxbn.particle_filter(key, VOLATILITY, jnp.ones(3), num_particles=8, mesh=mesh_of(2))
+
+
+def test_keys_split_along_an_explicit_axis_are_named_as_the_cause(key):
+    def traced(kind):
+        mesh = jax.make_mesh((2,), ("d",), axis_types=(kind,))
+        keys = jax.device_put(jax.random.split(key, 2), jax.NamedSharding(mesh, jax.P("d")))
+        return jax.jit(jax.vmap(one)).trace(keys)
+
+    def one(key):
+        return jaxbn.particle_filter(key, VOLATILITY, np.ones(3), num_particles=64).mean
+
+    with pytest.raises(Exception, match="split along an explicit mesh axis"):
+        traced(AxisType.Explicit)
+    assert traced(AxisType.Auto).out_info.shape == (2, 3)

@@ -87,7 +87,7 @@ def test_its_gradient_agrees_with_kalman(key, accelerator):
     exact = jax.grad(
         lambda r: jaxbn.kalman_filter(known.linear_walk(0.3, r), SERIES).log_likelihood
     )
-    assert jax.grad(log_likelihood)(1.0) == pytest.approx(exact(1.0), abs=0.1)
+    assert jax.grad(log_likelihood)(1.0) == pytest.approx(float(exact(1.0)), abs=0.1)
 
 
 @pytest.mark.slow
