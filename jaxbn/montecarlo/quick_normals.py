@@ -20,7 +20,7 @@ from jaxbn.core.arrays import Array, Key
 from jaxbn.montecarlo.particle_keys import is_particle_key, word_pairs
 
 _SINE_TERMS = {4: 6, 8: 11}  # by the bytes in a float
-_LOG_TERMS = 10
+_LOG_TERMS, _LONGEST_CHAIN = 10, 6
 _MAKING_KEYS = ("random_split", "random_fold_in", "random_clone")
 
 
@@ -95,13 +95,17 @@ def _log(value: Array) -> Array:
 
 
 def _reciprocal(value: Array) -> Array:
-    """Of values near 2, by Newton's method. At a division, XLA would cut the kernel in two."""
+    """Of values near 2, by Goldschmidt's method. At a division, XLA would cut the kernel in two."""
     guess = 0.9853 - 0.2391 * value
+    error = 1 - value * guess
     for _ in range(4):
-        guess *= 2 - value * guess
+        guess, error = guess + guess * error, error * error
     return guess
 
 
 def _odd_series(coefficients: list[Any], value: Array) -> Array:
-    square = value * value
-    return value * functools.reduce(lambda total, term: total * square + term, coefficients[::-1])
+    power = value * value
+    if len(coefficients) > _LONGEST_CHAIN:  # pairs of terms need not wait for each other
+        pairs = itertools.zip_longest(coefficients[::2], coefficients[1::2], fillvalue=0)
+        coefficients, power = [low + high * power for low, high in pairs], power * power
+    return value * functools.reduce(lambda total, term: total * power + term, coefficients[::-1])

@@ -21,6 +21,7 @@ Scheme: TypeAlias = Literal["systematic", "stratified", "residual", "multinomial
 SCHEMES: tuple[Scheme, ...] = get_args(Scheme)
 
 ORDERED_SCHEMES = ("systematic", "stratified")
+_FEWEST_IN_ONE_LOOP = 2**15
 _MOST_WITHOUT_CORRECTION = 2**20  # past this, rounding in the weights' sum is worth whole copies
 
 
@@ -105,17 +106,25 @@ def _with_carry(first: Parts, second: Parts) -> Parts:
 def _running_sum(values: _FixedPoint) -> _FixedPoint:
     if on_accelerator():
         return _FixedPoint(*running_sums(_with_carry, tuple(values)))
-    fraction = jnp.cumsum(values.fraction, dtype=jnp.uint32)
+    fraction = _cumsum(values.fraction)
     wrapped = fraction < values.fraction
-    return _FixedPoint(jnp.cumsum(values.whole + wrapped, dtype=jnp.int32), fraction)
+    return _FixedPoint(_cumsum(values.whole + wrapped), fraction)
+
+
+def _cumsum(values: Array) -> Array:
+    if on_accelerator():
+        return running_sums(lambda first, second: (first[0] + second[0],), (values,))[0]
+    if len(values) < _FEWEST_IN_ONE_LOOP:
+        return jnp.cumsum(values, dtype=values.dtype)
+    # XLA makes one kernel of so small a loop. Its own running sum adds each value 16 times.
+    zero = jnp.zeros((), values.dtype)
+    return loops.scan(lambda total, value: (total + value,) * 2, zero, values, unroll=4)[1]
 
 
 def _repeat(ends: Array, count: int) -> Array:
     """For each slot, how many draws end at or before it: the index of the draw that fills it."""
     ending_here = jnp.zeros(count, jnp.int32).at[ends].add(1, mode="drop", indices_are_sorted=True)
-    if on_accelerator():
-        return running_sums(lambda first, second: (first[0] + second[0],), (ending_here,))[0]
-    return jnp.cumsum(ending_here, dtype=jnp.int32)
+    return _cumsum(ending_here)
 
 
 def _independent(key: Key, ends: _FixedPoint, count: int, span: AnyArray) -> Array:
