@@ -2,9 +2,8 @@
 
 import json
 
-from first_answer import PYAGRUM, whole_process, with_jaxbn
-
 from experiments import common
+from experiments.benchmarks.first_answer import PYAGRUM, whole_process, with_jaxbn
 
 
 def compare(name: str) -> list[object]:
